@@ -1,0 +1,37 @@
+# One non-recursive make. Each folder lists its own files in a local.mk.
+
+AM_CPPFLAGS = -I$(top_srcdir) -D_GNU_SOURCE -DFUSE_USE_VERSION=314 \
+	$(CORE_CFLAGS) $(FUSE_CFLAGS) $(CURL_CFLAGS) $(INIH_CFLAGS) $(EVENT_CFLAGS)
+AM_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes \
+	-Wmissing-prototypes -Wold-style-definition -Wwrite-strings -Wformat=2 -Wvla -Wundef \
+	-Wpointer-arith $(WERROR)
+TEST_CFLAGS = -std=gnu11 -pthread -Wall $(CMOCKA_CFLAGS)
+TEST_LIBS = libcore.a $(CORE_LIBS) $(CMOCKA_LIBS) -lm
+
+noinst_LIBRARIES = libcore.a
+libcore_a_SOURCES =
+bin_PROGRAMS =
+check_PROGRAMS =
+check_LIBRARIES =
+EXTRA_PROGRAMS =
+TESTS =
+EXTRA_DIST =
+CLEANFILES =
+
+include src/util/local.mk
+include src/node/local.mk
+include src/store/local.mk
+include src/cluster/local.mk
+include src/sync/local.mk
+include src/log/local.mk
+include src/kv/local.mk
+include src/queue/local.mk
+include src/cli/local.mk
+include fuse/local.mk
+include daemon/local.mk
+include tests/sim/local.mk
+include tests/system/local.mk
+include tests/fuzz/local.mk
+include tests/bench/local.mk
+include contrib/local.mk
+include docs/local.mk

@@ -1,0 +1,26 @@
+AC_INIT([replfs], [1.0.0])
+AC_CONFIG_SRCDIR([src/node/node.h])
+AC_CONFIG_AUX_DIR([build-aux])
+AM_INIT_AUTOMAKE([foreign subdir-objects tar-ustar -Wall -Wno-portability])
+AM_SILENT_RULES([yes])
+
+AC_PROG_CC
+AM_PROG_AR
+AC_PROG_RANLIB
+AC_PROG_LN_S
+AC_SYS_LARGEFILE
+
+PKG_CHECK_MODULES([CORE], [sqlite3 >= 3.37 libcrypto >= 3.0 libzstd libxxhash jansson])
+PKG_CHECK_MODULES([FUSE], [fuse3 >= 3.14])
+PKG_CHECK_MODULES([CURL], [libcurl >= 7.84])
+PKG_CHECK_MODULES([INIH], [inih])
+PKG_CHECK_MODULES([EVENT], [libevent_core >= 2.1 libevent_extra libevent_openssl libssl >= 3.0])
+PKG_CHECK_MODULES([CMOCKA], [cmocka], [], [AC_MSG_WARN([no cmocka: 'make check' will not build])])
+
+AC_ARG_ENABLE([werror],
+    [AS_HELP_STRING([--enable-werror], [treat the strict warnings as errors])])
+AS_IF([test "x$enable_werror" = xyes], [WERROR=-Werror])
+AC_SUBST([WERROR])
+
+AC_CONFIG_FILES([Makefile])
+AC_OUTPUT

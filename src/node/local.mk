@@ -1,0 +1,3 @@
+libcore_a_SOURCES += \
+	src/node/directory.h \
+	src/node/node.h

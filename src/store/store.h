@@ -1,0 +1,45 @@
+/* A store: one SQLite database with group commit. Reads run on the loop and see what is committed.
+ * Writes run on the disk worker; all that arrive during one fsync share the next. */
+#pragma once
+
+#include "src/util/env.h"
+
+struct sql;
+struct store;
+
+enum store_kind {
+    STORE_LOCAL,
+    STORE_DATA,
+};
+
+struct store_write {
+    /* On the disk worker, in a transaction, after every write submitted earlier. It touches only
+     * what the write owns and runs at most once. A failure fails the whole group, so an expected
+     * outcome such as "already there" is a field of the write, not an error. */
+    int (*apply)(struct store_write *write, struct sql *sql, struct error *err);
+    /* On the loop, in order of submission, never from inside store_submit. With NULL the write is
+     * fsynced. Otherwise it must be taken as not made, and `apply` may not have run. Reads on the
+     * loop can see a write shortly before this. */
+    void (*done)(struct store_write *write, const struct error *err);
+    size_t size; /* Roughly how many bytes it adds; bounds a group. */
+    bool frees;  /* It deletes, so it may use the space held back for a full disk. */
+    struct link link;
+};
+
+/* Opens or creates the database at `path`, with mode 0600. Fails with EPROTONOSUPPORT if a newer
+ * release wrote it. A NULL path makes one in memory, whose jobs must not run beside the loop. */
+int store_open(struct store **out, struct env *env, enum store_kind kind, const char *path,
+               struct error *err);
+/* The environment is drained first. */
+void store_close(struct store *store);
+
+/* The loop's connection, for the functions of the table modules. Do not keep it. */
+struct sql *store_reader(struct store *store);
+
+void store_submit(struct store *store, struct store_write *write);
+
+/* 0, or why writes are failing now, such as ENOSPC. It clears by itself once they work again. */
+int store_health(struct store *store, struct error *err);
+
+/* For simulated crashes: while set, writes that have not run fail with ECANCELED. */
+void store_abandon(struct store *store, bool abandon);
