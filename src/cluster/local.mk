@@ -1,0 +1,2 @@
+libcore_a_SOURCES += \
+	src/cluster/policy.c src/cluster/policy.h
