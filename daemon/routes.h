@@ -1,0 +1,17 @@
+/* What daemon/api/ gives the HTTP server. The server itself answers /healthz and /metrics. */
+#pragma once
+
+#include "daemon/http.h"
+
+/* Every route table, then NULL. */
+extern const struct http_route *const api_tables[];
+
+/* After node_open, and before the first request. */
+int api_open(struct daemon *daemon, struct error *err);
+/* After node_stop and the `closed` of every stream, and before node_close. */
+void api_close(struct daemon *daemon);
+
+/* Whether `token` gives ACCESS_TOKEN, or ACCESS_READ or ACCESS_WRITE to the directory `name`.
+ * Fails with EKEYREJECTED for a wrong or revoked token and EACCES for one that gives less. */
+int api_authorize(struct daemon *daemon, const char *token, enum http_access access,
+                  const char *name, struct error *err);
