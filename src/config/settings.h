@@ -14,6 +14,7 @@ struct settings {
     char api_cert[PATH_MAX]; /* PEM files; empty for STORE/api.crt and its key. */
     char api_key[PATH_MAX];
     enum level log_level;
+    bool syslog; /* In the background. */
 };
 
 struct setting {

@@ -1,0 +1,9 @@
+# What replfs and replfsd share outside the core: settings and the files of a store.
+noinst_LIBRARIES += libconfig.a
+libconfig_a_SOURCES = \
+	src/config/address.c src/config/address.h \
+	src/config/file.c src/config/file.h \
+	src/config/handover.c src/config/handover.h \
+	src/config/mount_table.c src/config/mount_table.h \
+	src/config/settings.c src/config/settings_file.c src/config/settings.h \
+	src/config/store_path.c src/config/store_path.h
