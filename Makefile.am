@@ -26,6 +26,7 @@ include src/sync/local.mk
 include src/log/local.mk
 include src/kv/local.mk
 include src/queue/local.mk
+include src/config/local.mk
 include src/cli/local.mk
 include fuse/local.mk
 include daemon/local.mk
