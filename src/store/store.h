@@ -30,7 +30,10 @@ struct store_write {
  * release wrote it. A NULL path makes one in memory, whose jobs must not run beside the loop. */
 int store_open(struct store **out, struct env *env, enum store_kind kind, const char *path,
                struct error *err);
-/* The environment is drained first. */
+/* Copies `source`, which is in memory and has no write under way, into another store in memory. */
+int store_copy(struct store **out, struct env *env, struct store *source, struct error *err);
+/* The caller drains the environment first. A store in memory has no timers and no tie to a node, so
+ * it can stay open from one node to the next. */
 void store_close(struct store *store);
 
 /* The loop's connection, for the functions of the table modules. Do not keep it. */
@@ -40,6 +43,17 @@ void store_submit(struct store *store, struct store_write *write);
 
 /* 0, or why writes are failing now, such as ENOSPC. It clears by itself once they work again. */
 int store_health(struct store *store, struct error *err);
+
+/* Rereads every page from the disk, in steps. Fails with EUCLEAN, once the database has been
+ * replaced, if any is damaged. */
+void store_check(struct store *store, struct completion completion);
+
+/* Damage. A database found ruined, at open or later, is set aside and a new one takes its place;
+ * the writes that were waiting fail with EUCLEAN. A local store gets back every readable row at
+ * once. A data store starts empty, and its owner salvages the ruin. */
+
+/* Sets the one callback for a replacement while open. NULL removes it. */
+void store_on_replaced(struct store *store, void (*replaced)(void *context), void *context);
 
 /* For simulated crashes: while set, writes that have not run fail with ECANCELED. */
 void store_abandon(struct store *store, bool abandon);
