@@ -1,0 +1,21 @@
+/* What the route handlers share. */
+#pragma once
+
+#include "daemon/http.h"
+#include "src/log/log.h"
+#include "src/node/directory.h"
+
+struct api {
+    struct tokens *tokens;
+};
+
+/* What the route's {name} stands for. If there is none, these reply and return NULL. */
+struct log *api_log(struct http_request *request);
+const struct directory_type *api_directory(struct http_request *request);
+
+/* Sets `key` to `bytes` as a string if they are UTF-8 without NUL, else KEY_base64 to them. */
+void api_set_bytes(json_t *object, const char *key, struct slice bytes);
+/* Appends `value` as one line of JSON, and releases it. */
+void api_put_line(struct buffer *out, json_t *value);
+/* Replies with the error if there is one, else with `result`. Releases `result` either way. */
+void api_reply(struct http_request *request, const struct error *err, json_t *result);
