@@ -44,10 +44,17 @@ enum file_flag {
 struct file_state {
     uint64_t id;
     uint64_t parent;
-    uint64_t size; /* Every byte ever written to it, held or not. */
+    uint64_t size;         /* Every byte ever written to it, held or not. */
+    uint64_t first_height; /* Of the batch with its first byte; 0 while it is empty. */
     int64_t modified_ns;
     int64_t accessed_ns;
     uint32_t mode;  /* Permission bits. */
     uint32_t flags; /* enum file_flag */
     char name[NAME_SIZE_MAX + 1];
+};
+
+/* How much a history holds up to some point. */
+struct totals {
+    uint64_t records;
+    uint64_t bytes;
 };
