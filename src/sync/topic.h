@@ -38,6 +38,8 @@ enum {
 
 /* Which of the range's equal parts holds `position`. `bits` is at most 60. */
 size_t range_part(struct range range, uint64_t position);
+/* That part, as a range. */
+struct range range_child(struct range range, size_t part);
 
 struct summary {
     uint64_t count;
@@ -59,7 +61,8 @@ struct topic {
                       struct summary parts[RANGE_PARTS]);
     /* Calls exchange_item for each item in `range`. */
     void (*list)(void *context, struct exchange *exchange, struct range range);
-    /* The peer has `item`, and this node's list has no equal one. May call exchange_want. */
+    /* The peer has `item`, and this node's list had no equal one, though it may by now. May call
+     * exchange_want. */
     void (*learn)(void *context, struct exchange *exchange, struct slice item);
     /* The peer wants something. Calls exchange_give, more than once if it likes. */
     void (*serve)(void *context, struct exchange *exchange, struct slice want);
@@ -69,12 +72,14 @@ struct topic {
     /* Optional: the peer's fingerprint of the whole topic equals what `summarize` gives now. */
     void (*agreed)(void *context, struct peer *peer);
 
-    /* Skip fingerprints: the initiator lists everything, every time. For the baseline. */
+    /* Skip fingerprints: the initiator lists everything, every time, and each item that it lacks
+     * goes straight to `serve` as a want. `summarize` is not called. For the baseline. */
     bool list_always;
 };
 
 struct peer *exchange_peer(const struct exchange *exchange);
 void exchange_item(struct exchange *exchange, struct slice item);
+/* `want` is at most 256 KiB. It may be put off, and `learn` is then called again later. */
 void exchange_want(struct exchange *exchange, struct slice want);
 /* `data` is at most 5 MiB, or what exchange_room gave plus one item of at most that. */
 void exchange_give(struct exchange *exchange, struct slice data);
