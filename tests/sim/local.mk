@@ -1,0 +1,13 @@
+# A simulation test is tests/sim/NAME_test.c, linked with $(SIM_LIBS).
+SIM_LIBS = libsim.a $(TEST_LIBS)
+
+check_LIBRARIES += libsim.a
+libsim_a_CFLAGS = $(TEST_CFLAGS)
+libsim_a_SOURCES = \
+	tests/sim/faults.c \
+	tests/sim/machine.c \
+	tests/sim/members.c \
+	tests/sim/network.c \
+	tests/sim/report.c \
+	tests/sim/sim.h \
+	tests/sim/world.c tests/sim/world.h
