@@ -56,8 +56,12 @@ struct peer *cluster_find(const struct node *node, const struct public_key *id);
 const char *peer_state_name(enum peer_state state);
 
 /* Worth calling now: active, or a prospect that has not yet failed a call; and there is a way to
- * reach it. A peer whose last call failed in transport is not, until it is heard from again. */
+ * reach it. A peer whose last call failed in transport is not, until it answers one again. */
 bool peer_usable(const struct peer *peer);
+
+/* False if neither this node nor the peer listens: the two exchange data only through others, and
+ * the peer's state says nothing about it. */
+bool peer_linked(const struct peer *peer);
 
 /* Hears of each change of a peer's state, standing or usability, and of new members. */
 struct cluster_observer {

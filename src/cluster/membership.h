@@ -11,8 +11,14 @@ void membership_invite(struct node *node, uint64_t valid_ms, struct buffer *toke
 /* Joins with a token as pasted, white space and all. Completes once both nodes have it on disk. */
 void membership_join(struct node *node, const char *token, struct completion completion);
 
+/* Appends this node's entry for the list of members. */
+void membership_introduce(struct node *node, struct buffer *entries);
+/* Takes in any number of such entries, with no invitation. Completes once they are on disk. */
+void membership_admit(struct node *node, struct slice entries, struct completion completion);
+
 /* Starts or continues leaving: gives up this node's share and, once node_to_hand_over is 0, tells
- * the others. It is over when cluster_self is STANDING_GONE. It goes on after a restart. */
+ * the others. It is over when cluster_self is STANDING_GONE. It goes on after a restart.
+ * Completes once the intent is on disk. */
 void membership_leave(struct node *node, struct completion completion);
 
 /* Expels the member with this name, or with this id or the start of it in hex. */

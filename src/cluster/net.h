@@ -5,7 +5,8 @@
 #include "src/cluster/cluster.h"
 
 enum {
-    PROTOCOL_VERSION = 1
+    PROTOCOL_VERSION = 1,
+    ROUTE_SIZE_MAX = 63,
 };
 
 /* No request or answer is larger. Bulk data stops filling a message at PAGE_SIZE_TARGET, which
@@ -25,8 +26,8 @@ struct request {
 
 extern const struct service net_service;
 
-/* For the transport: hands a request to its handler. Strangers and members that are gone get
- * EACCES, unknown routes ENOSYS. */
+/* For the transport: hands a request to its handler. Strangers get EACCES, members that are
+ * gone EKEYREVOKED, unknown routes ENOSYS. */
 void net_receive(struct node *node, struct request *request);
 
 /* `route` is a literal of lower-case letters and dashes. A handler treats the body as hostile and
@@ -38,6 +39,8 @@ void net_handle(struct node *node, const char *route,
 void request_answer(struct request *request, struct buffer *answer);
 void request_refuse(struct request *request, const struct error *err);
 void request_refuse_malformed(struct request *request);
+/* Gives `request` an empty answer, or refuses it, as the work behind the completion ends. */
+struct completion request_completion(struct request *request);
 
 /* Called once, never from inside net_call. `answer` lasts for the call. */
 typedef void net_answered(void *context, struct peer *peer, const struct error *err,
@@ -47,6 +50,11 @@ typedef void net_answered(void *context, struct peer *peer, const struct error *
  * or not at all, so handlers are idempotent. */
 void net_call(struct node *node, struct peer *peer, const char *route, struct buffer *body,
               uint64_t timeout_ms, net_answered *answered, void *context);
+
+/* Sends `news` to every usable peer. Completes, never with an error, once all have answered or
+ * `wait_ms` has passed. */
+void net_tell_all(struct node *node, const char *route, struct slice news, uint64_t wait_ms,
+                  struct completion completion);
 
 /* Requests made by this node and the body bytes of them and their answers, for each route. */
 struct traffic {

@@ -61,6 +61,14 @@ static const char *const kind_names[] = {
     [DIRECTORY_QUEUE] = "a queue",
 };
 
+enum directory_kind directory_kind_of(const char *name)
+{
+    if (slice_ends_with(slice_text(name), slice_text(".kv")))
+        return DIRECTORY_KV;
+    return slice_ends_with(slice_text(name), slice_text(".queue")) ? DIRECTORY_QUEUE
+                                                                   : DIRECTORY_LOG;
+}
+
 struct policy policy_default(enum directory_kind kind)
 {
     const uint64_t quorum = kind == DIRECTORY_KV ? KV_QUORUM_DEFAULT : 1;

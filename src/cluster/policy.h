@@ -10,6 +10,9 @@ enum directory_kind {
     DIRECTORY_KIND_COUNT,
 };
 
+/* By the end of the name: .kv, .queue, or anything else for a log. */
+enum directory_kind directory_kind_of(const char *name);
+
 /* Values of replicas, acks and reads beside plain numbers. */
 #define QUORUM_ALL UINT64_C(65535)
 #define QUORUM_MAJORITY UINT64_C(65534)

@@ -33,3 +33,21 @@ void registry_put(struct node *node, struct slice key, struct slice value,
 void registry_watch(struct node *node, const char *prefix,
                     void (*changed)(void *context, const struct registry_entry *entry),
                     void *context);
+
+/* Sets the one callback that follows the `changed` calls of each write. */
+void registry_watch_writes(struct node *node, void (*written)(void *context), void *context);
+
+/* Appends an entry as it travels. */
+void registry_encode(const struct registry_entry *entry, struct buffer *out);
+void registry_encode_all(const struct node *node, const char *prefix, struct buffer *out);
+/* Reads one; it borrows from the reader. */
+struct registry_entry registry_decode(struct reader *reader);
+
+/* Keeps those of a run of encoded entries that win. Completes once they are on disk and visible;
+ * fails with EBADMSG, having kept none, if the run is malformed. */
+void registry_merge(struct node *node, struct slice entries, struct completion completion);
+/* The same, and offers them as registry_put does. */
+void registry_publish(struct node *node, struct slice entries, struct completion completion);
+
+/* Whether some peer is known to hold all that this node's registry does. */
+bool registry_shared(const struct node *node);

@@ -1,3 +1,3 @@
 libcore_a_SOURCES += \
-	src/node/directory.h \
-	src/node/node.h
+	src/node/directory.c src/node/directory.h \
+	src/node/node.c src/node/node.h

@@ -5,7 +5,11 @@ libcore_a_SOURCES += \
 	src/store/engine.h \
 	src/store/files.c \
 	src/store/files.h \
+	src/store/invitation_table.c \
+	src/store/invitation_table.h \
 	src/store/page.h \
+	src/store/registry_table.c \
+	src/store/registry_table.h \
 	src/store/schema.c \
 	src/store/schema.h \
 	src/store/sql.c \

@@ -6,6 +6,8 @@
 #include <stdio.h>
 
 static const char *const local_modules[] = {
+    registry_schema,
+    invitation_schema,
     NULL,
 };
 

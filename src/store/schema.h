@@ -5,6 +5,7 @@
 
 /* Each table module gives the statements that create its tables as they are today. */
 extern const char registry_schema[];
+extern const char invitation_schema[];
 extern const char log_key_schema[];
 extern const char log_schema[];
 extern const char kv_schema[];
