@@ -8,6 +8,7 @@ AM_CFLAGS = -std=gnu11 -pthread -Wall -Wextra -Wshadow -Wconversion -Wstrict-pro
 TEST_CFLAGS = -std=gnu11 -pthread -Wall $(CMOCKA_CFLAGS)
 TEST_LIBS = libcore.a $(CORE_LIBS) $(CMOCKA_LIBS) -lm
 
+ARFLAGS = cr
 noinst_LIBRARIES = libcore.a
 libcore_a_SOURCES =
 bin_PROGRAMS =
