@@ -6,8 +6,15 @@ libsim_a_CFLAGS = $(TEST_CFLAGS)
 libsim_a_SOURCES = \
 	tests/sim/faults.c \
 	tests/sim/machine.c \
+	tests/sim/meeting.c tests/sim/meeting.h \
 	tests/sim/members.c \
 	tests/sim/network.c \
 	tests/sim/report.c \
 	tests/sim/sim.h \
 	tests/sim/world.c tests/sim/world.h
+
+check_PROGRAMS += tests/sim/gossip_test
+TESTS += tests/sim/gossip_test
+tests_sim_gossip_test_SOURCES = tests/sim/gossip_test.c tests/sim/toy.c tests/sim/toy.h
+tests_sim_gossip_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_gossip_test_LDADD = $(SIM_LIBS)
