@@ -8,8 +8,7 @@
 #include <xxhash.h>
 
 enum {
-    STRAGGLE_MAX_US = 2000000,
-    ROUTE_SIZE_MAX = 63,
+    STRAGGLE_MAX_US = 2000000
 };
 
 /* A request that its sender waits on. Packets refer to it, and may outlive the wait. */
