@@ -86,19 +86,13 @@ static struct stat stat_of(const char *path, const char *suffix)
 /* What SQLite would take for a new database, or for an ordinary crash. */
 static int check_before_opening(const char *path, struct error *err)
 {
-    const int mark_fd = open(file_name(path, MARK_SUFFIX).text, O_RDONLY | O_CLOEXEC);
-
-    if (mark_fd < 0)
+    if (!file_exists(path, MARK_SUFFIX))
         return 0;
-    const int wal_fd = open(file_name(path, WAL_SUFFIX).text, O_RDONLY | O_CLOEXEC);
-    const bool lost = wal_lost_commits(wal_fd, mark_fd);
-    close(mark_fd);
-    if (wal_fd >= 0)
-        close(wal_fd);
     if (stat_of(path, "").st_size < PAGE_BYTES)
         return error_set(err, EUCLEAN, "the database is missing or cut short");
-    return lost ? error_set(err, EUCLEAN, "the database's write-ahead log is missing or damaged")
-                : 0;
+    if (wal_lost_commits(path))
+        return error_set(err, EUCLEAN, "the database's write-ahead log is missing or damaged");
+    return 0;
 }
 
 /* A file that has lost its name still takes writes, which would all vanish with the process. */

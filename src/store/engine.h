@@ -24,6 +24,7 @@ struct store {
     /* Upkeep. */
     bool ruined;
     bool set_aside; /* The ruined files have been renamed. */
+    bool salvaging;
     bool tidying;
     bool written; /* Since the quiet timer started. */
     uint64_t scrub_page;

@@ -6,6 +6,7 @@
 #include <libgen.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 enum {
@@ -57,6 +58,13 @@ int file_sync_directory(const char *path, struct error *err)
     return code;
 }
 
+void files_remove(const char *path)
+{
+    unlink(file_name(path, MARK_SUFFIX).text);
+    unlink(file_name(path, WAL_SUFFIX).text);
+    unlink(path);
+}
+
 static struct file_name ruin_name(const char *path, unsigned number)
 {
     char suffix[SUFFIX_SIZE_MAX];
@@ -92,6 +100,10 @@ static int move_parts(const char *path, const char *ruin, struct error *err)
 
 int ruin_set_aside(const char *path, struct file_name *ruin, struct error *err)
 {
+    struct file_name directory = file_name(path, "");
+
+    /* The damage may be that somebody removed the whole directory. */
+    mkdir(dirname(directory.text), 0700);
     for (unsigned number = 1; number <= RUINS_MAX; number++) {
         *ruin = ruin_name(path, number);
         if (file_exists(ruin->text, ""))
@@ -129,7 +141,6 @@ bool ruin_find(const char *path, bool any, struct file_name *ruin)
 
 void ruin_settle(const char *ruin)
 {
-    unlink(file_name(ruin, REBUILT_SUFFIX).text);
     unlink(file_name(ruin, PENDING_SUFFIX).text);
     file_sync_directory(ruin, NULL);
 }

@@ -27,6 +27,9 @@ int file_touch(const char *path, const char *suffix, struct error *err);
 /* Fsyncs the directory that `path` is in. */
 int file_sync_directory(const char *path, struct error *err);
 
+/* Deletes a temporary database, with its WAL and mark. */
+void files_remove(const char *path);
+
 /* Renames the database at `path`, which is closed, to the first free PATH.ruined-N, and marks that
  * as pending. */
 int ruin_set_aside(const char *path, struct file_name *ruin, struct error *err);

@@ -55,5 +55,10 @@ void store_check(struct store *store, struct completion completion);
 /* Sets the one callback for a replacement while open. NULL removes it. */
 void store_on_replaced(struct store *store, void (*replaced)(void *context), void *context);
 
+/* From a replacement until its ruin has been salvaged: what the store lacks may yet come back. */
+bool store_salvaging(const struct store *store);
+/* Whether a ruin lies beside the store, salvaged or not; if so, appends its path to `path`. */
+bool store_has_ruin(const struct store *store, struct buffer *path);
+
 /* For simulated crashes: while set, writes that have not run fail with ECANCELED. */
 void store_abandon(struct store *store, bool abandon);

@@ -4,6 +4,7 @@
 
 #include "src/store/connection.h"
 #include "src/store/files.h"
+#include "src/store/rebuild.h"
 
 enum {
     QUIET_AFTER_MS = 500,
@@ -239,21 +240,66 @@ static int set_aside(struct store *store, struct error *err)
     return code;
 }
 
+/* A local store is small and its rows stand alone, so they go straight back in. */
+static int restore_local(struct store *store, struct database *database, const char *ruin,
+                         struct error *err)
+{
+    struct rebuild *rebuild = NULL;
+    int code = rebuild_start(&rebuild, ruin, database, err);
+
+    for (bool more = true; code == 0 && more;)
+        code = rebuild_step(rebuild, &more, err);
+    if (code == 0) {
+        rebuild_note(rebuild, store->env, ruin);
+        ruin_settle(ruin);
+    }
+    rebuild_free(rebuild);
+    return code == 0 ? 0 : error_wrap(err, "cannot salvage %s", ruin);
+}
+
 static int open_database(struct store *store, struct database **out, struct error *err)
 {
+    struct database *database = NULL;
+    struct file_name ruin;
     int code = ruin_resume(store->path, err);
 
     if (code == 0)
-        code = database_open(out, store->kind, store->path, err);
+        code = database_open(&database, store->kind, store->path, err);
     if (code == EUCLEAN) {
         env_note(store->env, LEVEL_ERROR, "%s: %s", store->path, err->text);
         code = set_aside(store, err);
         if (code == 0)
-            code = database_open(out, store->kind, store->path, err);
+            code = database_open(&database, store->kind, store->path, err);
     }
-    if (code == 0)
-        sql_on_damage((*out)->reader, on_damage, store);
-    return code;
+    if (code != 0)
+        return code;
+    store->salvaging = ruin_find(store->path, false, &ruin);
+    while (code == 0 && store->kind == STORE_LOCAL && store->salvaging) {
+        code = restore_local(store, database, ruin.text, err);
+        store->salvaging = ruin_find(store->path, false, &ruin);
+    }
+    if (code != 0) {
+        database_close(database, true);
+        return code;
+    }
+    sql_on_damage(database->reader, on_damage, store);
+    *out = database;
+    return 0;
+}
+
+bool store_salvaging(const struct store *store)
+{
+    return store->salvaging;
+}
+
+bool store_has_ruin(const struct store *store, struct buffer *path)
+{
+    struct file_name ruin;
+
+    if (store->path == NULL || !ruin_find(store->path, true, &ruin))
+        return false;
+    buffer_put_slice(path, slice_text(ruin.text));
+    return true;
 }
 
 static void answer_checks(struct store *store)

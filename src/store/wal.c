@@ -1,9 +1,11 @@
 #include "src/store/wal.h"
 
+#include "src/store/files.h"
 #include "src/store/page.h"
 #include "src/util/memory.h"
 
 #include <endian.h>
+#include <fcntl.h>
 #include <string.h>
 #include <unistd.h>
 
@@ -32,41 +34,47 @@ static void sum_add(struct running_sum *sum, const uint8_t *bytes, size_t size)
     }
 }
 
-static bool sum_matches(const struct running_sum *sum, const uint8_t *stored)
+/* Compares with the stored sum, and goes on from that, so that each frame is judged alone. */
+static bool sum_settle(struct running_sum *sum, const uint8_t *stored)
 {
-    return load_u64(stored) == ((uint64_t)sum->first << 32 | sum->second);
+    const bool matches = sum->first == page_u32(stored) && sum->second == page_u32(stored + 4);
+
+    sum->first = page_u32(stored);
+    sum->second = page_u32(stored + 4);
+    return matches;
 }
 
-struct wal_contents wal_read(int fd)
+struct wal_contents wal_read(int fd, struct wal_extent vouched)
 {
     struct wal_contents contents = {0};
     uint8_t frame[FRAME_BYTES];
 
-    if (fd < 0 || pread(fd, frame, WAL_HEADER_BYTES, 0) != WAL_HEADER_BYTES ||
-        (page_u32(frame) & ~1U) != WAL_MAGIC)
+    if (fd < 0 || pread(fd, frame, WAL_HEADER_BYTES, 0) != WAL_HEADER_BYTES)
         return contents;
     struct running_sum sum = {.big_endian = (page_u32(frame) & 1) != 0};
     sum_add(&sum, frame, WAL_HEADER_BYTES - 8);
-    if (!sum_matches(&sum, frame + WAL_HEADER_BYTES - 8))
+    contents.has_header =
+        sum_settle(&sum, frame + WAL_HEADER_BYTES - 8) && (page_u32(frame) & ~1U) == WAL_MAGIC;
+    if (!contents.has_header && vouched.frames == 0)
         return contents;
-    contents.has_header = true;
-    contents.committed.salt = load_u64(frame + WAL_SALT_OFFSET);
+    const uint64_t salt = contents.has_header ? load_u64(frame + WAL_SALT_OFFSET) : vouched.salt;
+    const uint64_t vouched_frames = salt == vouched.salt ? vouched.frames : 0;
+    contents.committed.salt = salt;
 
     for (size_t count = 0;; count++) {
         const off_t offset = WAL_HEADER_BYTES + (off_t)count * FRAME_BYTES;
-        if (pread(fd, frame, FRAME_BYTES, offset) != FRAME_BYTES || page_u32(frame) == 0 ||
-            load_u64(frame + 8) != contents.committed.salt)
+        if (pread(fd, frame, FRAME_BYTES, offset) != FRAME_BYTES)
             return contents;
         sum_add(&sum, frame, 8);
         sum_add(&sum, frame + FRAME_HEADER_BYTES, PAGE_BYTES);
-        if (!sum_matches(&sum, frame + 16))
+        const bool sound =
+            sum_settle(&sum, frame + 16) && page_u32(frame) != 0 && load_u64(frame + 8) == salt;
+        if (!sound && count >= vouched_frames)
             return contents;
-        contents.page_numbers = grow(contents.page_numbers, count, sizeof(uint32_t));
-        contents.page_numbers[count] = page_u32(frame);
-        if (page_u32(frame + 4) != 0) {
-            contents.database_pages = page_u32(frame + 4);
+        contents.frames = grow(contents.frames, count, sizeof *contents.frames);
+        contents.frames[count] = (struct wal_frame){.page = page_u32(frame), .sound = sound};
+        if ((sound && page_u32(frame + 4) != 0) || count + 1 == vouched_frames)
             contents.committed.frames = count + 1;
-        }
     }
 }
 
@@ -82,17 +90,33 @@ void wal_mark_write(int mark_fd, struct wal_extent extent)
     const ssize_t written UNUSED = pwrite(mark_fd, mark, sizeof mark, 0);
 }
 
-bool wal_lost_commits(int wal_fd, int mark_fd)
+struct wal_extent wal_mark_read(const char *path)
 {
     uint8_t mark[MARK_BYTES];
+    const int fd = open(file_name(path, MARK_SUFFIX).text, O_RDONLY | O_CLOEXEC);
 
-    if (pread(mark_fd, mark, sizeof mark, 0) != MARK_BYTES || load_u64(mark + 8) == 0 ||
-        load_u64(mark + MARK_CHECKED_BYTES) !=
-            XXH3_64bits_withSeed(mark, MARK_CHECKED_BYTES, MARK_VERSION))
+    if (fd < 0)
+        return (struct wal_extent){0};
+    const bool sound = pread(fd, mark, sizeof mark, 0) == MARK_BYTES &&
+                       load_u64(mark + MARK_CHECKED_BYTES) ==
+                           XXH3_64bits_withSeed(mark, MARK_CHECKED_BYTES, MARK_VERSION);
+    close(fd);
+    return sound ? (struct wal_extent){load_u64(mark), load_u64(mark + 8)} : (struct wal_extent){0};
+}
+
+bool wal_lost_commits(const char *path)
+{
+    const struct wal_extent mark = wal_mark_read(path);
+
+    if (mark.frames == 0)
         return false;
-    const struct wal_contents contents = wal_read(wal_fd);
-    free(contents.page_numbers);
+    const int fd = open(file_name(path, WAL_SUFFIX).text, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return errno == ENOENT;
+    const struct wal_contents found = wal_read(fd, (struct wal_extent){0});
+    close(fd);
+    free(found.frames);
     /* Another salt is a later pass, which starts only once the earlier one is checkpointed. */
-    return !contents.has_header || (contents.committed.salt == load_u64(mark) &&
-                                    contents.committed.frames < load_u64(mark + 8));
+    return !found.has_header ||
+           (found.committed.salt == mark.salt && found.committed.frames < mark.frames);
 }

@@ -12,19 +12,24 @@ struct wal_extent {
     uint64_t frames; /* 0: the database's own file has everything. */
 };
 
-/* What a recovery would find in a WAL. */
+struct wal_frame {
+    uint32_t page;
+    bool sound;
+};
+
 struct wal_contents {
     bool has_header;
     struct wal_extent committed;
-    uint32_t database_pages; /* After the last commit; 0 if there is none. */
-    uint32_t *page_numbers;  /* Of each committed frame. The caller frees it. */
+    struct wal_frame *frames; /* The caller frees it. */
 };
 
-/* An `fd` of -1 reads as empty. */
-struct wal_contents wal_read(int fd);
+/* Reads what a recovery would find, and goes on past bad frames as far as `vouched` says that the
+ * WAL went. An `fd` of -1 reads as empty. */
+struct wal_contents wal_read(int fd, struct wal_extent vouched);
 
 void wal_mark_write(int mark_fd, struct wal_extent extent);
+/* The mark of the database at `path`; zeros if it is unreadable. */
+struct wal_extent wal_mark_read(const char *path);
 
-/* Whether the mark tells of commits that the WAL does not have. An unreadable mark tells of none.
- */
-bool wal_lost_commits(int wal_fd, int mark_fd);
+/* Whether the mark of the database at `path` tells of commits that a recovery would not find. */
+bool wal_lost_commits(const char *path);
