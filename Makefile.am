@@ -25,6 +25,7 @@ include src/store/local.mk
 include src/cluster/local.mk
 include src/sync/local.mk
 include src/log/local.mk
+include src/bundle/local.mk
 include src/kv/local.mk
 include src/queue/local.mk
 include src/config/local.mk

@@ -3,6 +3,7 @@
 #include "src/cluster/collection.h"
 #include "src/cluster/net.h"
 #include "src/cluster/registry.h"
+#include "src/node/recovery.h"
 #include "src/sync/gossip.h"
 
 #include <string.h>
@@ -14,7 +15,14 @@ static const struct service *const services[] = {
     &registry_service,
     &cluster_service,
     &collections_service,
+    /* Last: it calls on all the others. */
+    &recovery_service,
 };
+
+const struct service *node_service(size_t index)
+{
+    return index < COUNT_OF(services) ? services[index] : NULL;
+}
 
 struct node_config node_config_default(void)
 {

@@ -51,6 +51,7 @@ struct node {
     struct logs *logs;
     struct kv *kv;
     struct queues *queues;
+    struct recovery *recovery;
 };
 
 /* One part of a node. They open in the order of the table in node.c, and end in reverse.
@@ -71,6 +72,9 @@ struct service {
     /* How many things it holds that belong on other nodes. A node leaves when all say 0. */
     uint64_t (*to_hand_over)(struct node *node);
 };
+
+/* The services in the order in which they open; NULL past the last. */
+const struct service *node_service(size_t index);
 
 /* Opens a node over two open stores, which the caller closes after node_close. */
 int node_open(struct node **out, struct env *env, const struct node_config *config,

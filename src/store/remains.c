@@ -39,7 +39,7 @@ struct remains {
     uint32_t page_count;
     uint64_t bad_pages;
 
-    uint8_t *visits; /* Two bits of enum visit for each page. */
+    uint8_t *visits;    /* Two bits of enum visit for each page. */
     struct map cut_off; /* The pages past the end of the file that the table points to. */
     bool orphans_possible;
     uint32_t *stack;
@@ -163,7 +163,8 @@ static void push_orphans(struct remains *remains)
         if (!read_page(remains, at, map))
             continue;
         struct reader entries = reader_of(slice_of(map, PAGE_USABLE_BYTES));
-        for (uint32_t page = at + 1; page <= MIN(first + MAP_ENTRIES, remains->page_count); page++) {
+        for (uint32_t page = at + 1; page <= MIN(first + MAP_ENTRIES, remains->page_count);
+             page++) {
             const uint8_t type = read_u8(&entries);
             const uint32_t parent = read_u32(&entries);
             if (type == MAP_TREE_PAGE && lost_in_this_table(remains, parent))
@@ -237,7 +238,8 @@ static void enter_page(struct remains *remains, uint32_t number)
 /* How much of a payload lies in its cell. */
 static size_t local_size(size_t size, bool of_table)
 {
-    const size_t most = of_table ? PAGE_USABLE_BYTES - 35 : (PAGE_USABLE_BYTES - 12) * 64 / 255 - 23;
+    const size_t most =
+        of_table ? PAGE_USABLE_BYTES - 35 : (PAGE_USABLE_BYTES - 12) * 64 / 255 - 23;
     const size_t least = (PAGE_USABLE_BYTES - 12) * 32 / 255 - 23;
 
     if (size <= most)

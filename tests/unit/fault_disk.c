@@ -92,16 +92,17 @@ static bool fails(bool changes)
     if (changes && fault_plan.before_change != NULL)
         fault_plan.before_change();
     const uint64_t number = ++fault_plan.operations;
-    const bool failing = fault_plan.fail_at != 0 && (fault_plan.keep_failing
-                                                         ? number >= fault_plan.fail_at
-                                                         : number == fault_plan.fail_at);
+    const bool failing =
+        fault_plan.fail_at != 0 &&
+        (fault_plan.keep_failing ? number >= fault_plan.fail_at : number == fault_plan.fail_at);
     fault_plan.failures += failing;
     return failing;
 }
 
 static int disk_read(sqlite3_file *file, void *data, int size, sqlite3_int64 offset)
 {
-    return fails(false) ? SQLITE_IOERR_READ : find_open(file)->real->xRead(file, data, size, offset);
+    return fails(false) ? SQLITE_IOERR_READ
+                        : find_open(file)->real->xRead(file, data, size, offset);
 }
 
 static int disk_write(sqlite3_file *file, const void *data, int size, sqlite3_int64 offset)

@@ -125,7 +125,8 @@ static void a_flipped_bit_in_any_page_is_noticed_and_never_served(void **state U
         files_remove(first_ruin().text);
         ruin_settle(first_ruin().text);
         files_copy(saved.text, rig.path.text);
-        file_flip_bit(rig.path.text, "", page * PAGE_BYTES + env_random_below(&rig.env, PAGE_BYTES));
+        file_flip_bit(rig.path.text, "",
+                      page * PAGE_BYTES + env_random_below(&rig.env, PAGE_BYTES));
         open_store();
         for (uint64_t row = 0; row < ROWS; row++)
             row_get(store_reader(store), row);
@@ -240,8 +241,8 @@ static void setting_aside_and_salvage_both_resume_after_a_crash(void **state UNU
     assert_false(file_exists(first_ruin().text, REBUILT_SUFFIX));
 }
 
-#define SHAPES                                                                                   \
-    "CREATE TABLE plain (a, b);"                                                                 \
+#define SHAPES                   \
+    "CREATE TABLE plain (a, b);" \
     "CREATE TABLE keyed (a, b, c, PRIMARY KEY (c, a)) WITHOUT ROWID;"
 
 static int fill_shapes(struct store_write *write UNUSED, struct sql *sql, struct error *failure)
