@@ -19,6 +19,10 @@ struct listing;
 struct mount;
 struct request;
 
+/* The modes of what can only be read. */
+#define MODE_VIEW (S_IFREG | 0444)
+#define MODE_VIEW_DIRECTORY (S_IFDIR | 0555)
+
 struct attributes {
     uint32_t mode; /* S_IFREG or S_IFDIR, and permission bits. */
     uint64_t size;
@@ -64,7 +68,8 @@ struct inode {
     size_t key_size;
     void *state; /* The kind's; starts as NULL. */
     uint64_t identity;
-    uint64_t references;
+    uint64_t lookups; /* The kernel's count, over all items. */
+    uint32_t references;
     uint32_t slot;
 };
 

@@ -31,3 +31,10 @@ void reply_listing(struct request *request);
  * passed to `release` when replaced, when the directory is rewound or seeked, and when closed. */
 void *listing_state(const struct listing *listing);
 void listing_set_state(struct listing *listing, void *state, void (*release)(void *state));
+
+/* For a directory of directories whose names come in no order. Unless the listing has them already,
+ * keep each, then reply. They are sorted, and repeats are dropped. These use the listing's state.
+ */
+bool listing_has_names(const struct listing *listing);
+void listing_keep_name(struct listing *listing, const char *name);
+void reply_kept_directories(struct request *request, struct listing *listing);

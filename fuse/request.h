@@ -7,6 +7,8 @@
 
 #include "fuse/inode.h"
 
+#include <fcntl.h>
+
 enum {
     HANDLES_MAX = 16384,       /* Open files and directories on one mount. Past it: ENFILE. */
     TRANSFER_MAX = 1024 * 1024 /* The most that one read or write carries. */
@@ -36,13 +38,14 @@ void reply_errno(struct request *request, int code);
 void reply_done(struct request *request);
 /* A completion that calls reply_done or reply_error. */
 struct completion reply_on_completion(struct request *request);
+/* For mkdir: a completion that goes on to the directory's `lookup`, or calls reply_error. */
+struct completion lookup_on_completion(struct request *request, const char *name);
 
 void reply_entry(struct request *request, const struct entry *entry);
 void reply_attributes(struct request *request, const struct attributes *attributes);
 
 enum caching {
     CACHE_NEVER,     /* Every read and write comes here, whatever size the kernel believes. */
-    CACHE_GROWING,   /* The same, but it can be mapped: bytes are only ever added. */
     CACHE_IMMUTABLE, /* This inode's bytes and size never change: the page cache keeps them. */
     CACHE_STREAM,    /* Like a pipe: no offsets, and a read may block. */
 };
@@ -70,6 +73,15 @@ void reply_xattrs(struct request *request, const struct xattr *xattrs, size_t co
 void request_on_interrupt(struct request *request, void (*cancel)(struct request *request));
 /* Whether the kernel has been answered already, so that further work is wasted. */
 bool request_abandoned(const struct request *request);
+
+/* Whether the caller may have `access` (R_OK, W_OK, X_OK) to something of this mode. */
+bool request_permitted(const struct request *request, uint32_t mode, int access);
+
+/* Whether an open with these flags may change the file. A kind without `write` never sees one. */
+static inline bool open_writes(int flags)
+{
+    return (flags & O_ACCMODE) != O_RDONLY || (flags & O_TRUNC) != 0;
+}
 
 /* Wakes poll, select and epoll on the handle; they then ask `readable` again. */
 void handle_wake(struct handle *handle);
