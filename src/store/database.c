@@ -277,10 +277,8 @@ int database_commit(struct database *database, bool frees, struct error *err)
     if (database->vfs == NULL)
         return sql_run(database->writer, "COMMIT", err);
     vfs_allow_spare(database->vfs, frees);
-    int code = check_files(database, err);
-    if (code == 0)
-        code = sql_run(database->writer, "COMMIT", err);
-    return code;
+    const int code = sql_run(database->writer, "COMMIT", err);
+    return code == 0 ? check_files(database, err) : code;
 }
 
 void database_rollback(struct database *database)

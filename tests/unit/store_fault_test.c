@@ -5,6 +5,7 @@
 
 #include "src/store/connection.h"
 
+#include <inttypes.h>
 #include <string.h>
 
 enum {
@@ -150,6 +151,7 @@ static void fail_every_io(bool keep_failing)
             assert_int_equal(store_health(store, NULL), 0);
         end(store);
     }
+    print_message("%" PRIu64 " steps\n", step);
     assert_true(step > 200);
 }
 
@@ -175,6 +177,7 @@ static void any_one_failed_allocation_loses_nothing(void **state UNUSED)
         failed = fault_memory_fail_at(0);
         end(store);
     }
+    print_message("%" PRIu64 " steps\n", step);
     assert_true(step > 200);
 }
 
