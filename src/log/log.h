@@ -56,10 +56,14 @@ struct need {
         NEED_GAP,      /* The batches of a hole. */
         NEED_BODY,     /* The records of a batch that is known by its stub. */
         NEED_COMMIT,   /* What this node has accepted and not yet committed. */
+        NEED_STORE,    /* The store's writes so far, which memory does not show yet. */
         NEED_WRITER,   /* Leave to append: catching up, or room in the queue. */
     } kind;
     uint64_t first; /* Heights, for a gap or a body. */
     uint64_t last;
+    uint64_t strand; /* And where the body belongs. */
+    uint32_t lane;
+    bool insist; /* Ask for a gap again, unless every replica has answered. */
     uint64_t asked_first; /* The gap that has been asked for. */
     uint64_t asked_last;
     bool asked_replicas;

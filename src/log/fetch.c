@@ -1,0 +1,268 @@
+#include "src/log/fetch.h"
+
+#include "src/log/commit.h"
+#include "src/log/pull.h"
+#include "src/log/writer.h"
+
+enum {
+    /* An answer serves the reads of the next moment too: one `cat` is several requests. */
+    FRESH_MS = 20,
+    GAP_REMEMBERED_MS = 2000,
+    ROUNDS_MAX = 4096,
+};
+
+static int wait_for(struct need *need, enum need_kind kind)
+{
+    need->kind = kind;
+    return EAGAIN;
+}
+
+static size_t reads_wanted(struct log *log, const struct need *need)
+{
+    return quorum_size(need->reads != 0 ? need->reads : log->control.policy.reads,
+                       log_placement(log)->quorum_base);
+}
+
+/* A writer that drops its copy still has the outline of all that it wrote. */
+static bool knows_the_log(struct log *log)
+{
+    return log_placement(log)->held || (log_is_writer(log) && log->graph.count > 0);
+}
+
+int need_replicas(struct log *log, struct need *need)
+{
+    const bool own_answer = knows_the_log(log) && (log->caught_up || !log->placement.held);
+
+    if (need->asked_replicas || (own_answer && reads_wanted(log, need) == 1) ||
+        (need->reads == 0 && env_now_ms(log->node->env) < log->fetching.fresh_until_ms))
+        return 0;
+    return wait_for(need, NEED_REPLICAS);
+}
+
+static bool covers(struct height_range outer, struct height_range inner)
+{
+    return outer.first <= inner.first && inner.last <= outer.last;
+}
+
+int need_gap(struct log *log, struct height_range heights, struct need *need)
+{
+    const struct fetching *fetching = &log->fetching;
+
+    if (covers((struct height_range){need->asked_first, need->asked_last}, heights) ||
+        (covers(fetching->gap, heights) && env_now_ms(log->node->env) < fetching->gap_until_ms &&
+         (fetching->gap_settled || !need->insist)))
+        return 0;
+    need->first = heights.first;
+    need->last = heights.last;
+    return wait_for(need, NEED_GAP);
+}
+
+int need_gaps(struct log *log, const struct history *history, uint64_t from, struct need *need)
+{
+    struct height_range all = {0};
+    struct gap gap;
+
+    if (history->gap_count == 0)
+        return 0;
+    for (size_t i = history_reaching(history, from); i < history->count; i++) {
+        if (history_gap(history, i, &gap) && gap.heights.last >= from)
+            all = (struct height_range){all.first != 0 ? all.first : gap.heights.first,
+                                        gap.heights.last};
+    }
+    return all.first != 0 ? need_gap(log, all, need) : 0;
+}
+
+int need_commit(struct log *log, struct need *need)
+{
+    return need->committed || !writer_has_drafts(log) ? 0 : wait_for(need, NEED_COMMIT);
+}
+
+int need_store(struct need *need)
+{
+    return wait_for(need, NEED_STORE);
+}
+
+int need_body(struct log *log, struct point point, struct need *need, struct error *err)
+{
+    need->first = point.height;
+    need->strand = point.strand;
+    need->lane = point.lane;
+    need->kind = NEED_BODY;
+    return log_fail(log, err, EAGAIN, "is held elsewhere");
+}
+
+int log_read_stub(struct log *log, const struct run *run, uint64_t height, struct batch *out,
+                  struct need *need, struct error *err)
+{
+    if (run->keeping == KEEPING_OUTLINE) {
+        if (need_gap(log, (struct height_range){height, height}, need) != 0)
+            return EAGAIN;
+        log_fail(log, err, EHOSTUNREACH, "keeps that part on other nodes, and none answers");
+        return EHOSTUNREACH;
+    }
+    const int code = log_read(log, run, height, false, &log->node->logs->stub, out, err);
+    return code == EAGAIN ? need_store(need) : code;
+}
+
+int view_enter(const struct view *view, bool with_key, const struct history **out, struct need *need,
+               struct error *err)
+{
+    struct log *log = view->log;
+
+    *out = &log->main;
+    if (!log_exists(log))
+        return log_fail(log, err, ENOENT, "has been destroyed");
+    if (with_key && log->charter.policy.encrypt && !log->secrets.can_read)
+        return log_fail(log, err, ENOKEY,
+                        "is encrypted; bring its key with 'replfs key export' and 'key import'");
+    if (with_key && !log->indexed)
+        return log_fail(log, err, EBUSY, "is being indexed with its new key; try again shortly");
+    log->used_ms = env_now_ms(log->node->env);
+    const int code = need_replicas(log, need);
+    return code != 0 ? code : log_history(view, out, err);
+}
+
+struct fetch {
+    struct link link;
+    struct log *log;
+    struct need *need;
+    struct completion completion;
+    struct pull pull;
+};
+
+static void note_answers(const struct fetch *fetch, const struct error **err, struct error *own)
+{
+    struct log *log = fetch->log;
+    struct need *need = fetch->need;
+    const struct pull *pull = &fetch->pull;
+    const uint64_t now_ms = env_now_ms(log->node->env);
+
+    if (need->kind == NEED_GAP) {
+        need->asked_first = need->first;
+        need->asked_last = need->last;
+        log->fetching.gap = pull->heights;
+        log->fetching.gap_until_ms = now_ms + GAP_REMEMBERED_MS;
+        log->fetching.gap_settled = pull->all_answered;
+    } else if (need->kind == NEED_BODY && !pull->satisfied && log_exists(log)) {
+        /* If a holder answered without it, it was trimmed there, and soon will be here. */
+        log_fail(log, own, pull->answers > 0 || log_placement(log)->held ? EIO : EHOSTUNREACH,
+                 "has records that no holder in reach can give; see 'replfs peers'");
+        *err = own;
+    } else if (need->kind == NEED_REPLICAS) {
+        const size_t wanted = reads_wanted(log, need);
+        const size_t answers = pull->answers + knows_the_log(log);
+        if (answers < wanted) {
+            log_fail(log, own, EHOSTUNREACH,
+                     "needs %zu of its holders for a read, and %zu answered; see 'replfs peers'",
+                     wanted, answers);
+            *err = own;
+            return;
+        }
+        need->asked_replicas = true;
+        log->caught_up |= log_placement(log)->held && (pull->satisfied || pull->all_answered);
+        log->fetching.fresh_until_ms =
+            now_ms + (log->placement.held && wanted == 1 ? GAP_REMEMBERED_MS : FRESH_MS);
+    }
+}
+
+static void start_next(struct log *log);
+
+static void fetched(void *context, const struct error *err)
+{
+    struct fetch *fetch = context;
+    struct log *log = fetch->log;
+    struct error own;
+
+    if (err == NULL)
+        note_answers(fetch, &err, &own);
+    complete(fetch->completion, err);
+    free(fetch);
+    log->fetching.busy = false;
+    start_next(log);
+}
+
+/* Whether the fetch before this one has done its work too. */
+static bool is_needless(struct fetch *fetch)
+{
+    struct need *need = fetch->need;
+
+    if (need->kind == NEED_REPLICAS)
+        return need_replicas(fetch->log, need) == 0;
+    if (need->kind == NEED_GAP)
+        return need_gap(fetch->log, (struct height_range){need->first, need->last}, need) == 0;
+    return false;
+}
+
+static void start_pull(struct fetch *fetch)
+{
+    struct log *log = fetch->log;
+    const struct need *need = fetch->need;
+
+    if (need->kind == NEED_REPLICAS) {
+        const size_t others = reads_wanted(log, need) - knows_the_log(log);
+        fetch->pull = (struct pull){.kind = PULL_NEWS, .wanted = MAX(others, 1)};
+    } else if (need->kind == NEED_GAP) {
+        fetch->pull = (struct pull){.kind = PULL_GAP, .heights = {need->first, need->last}};
+    } else {
+        fetch->pull = (struct pull){.kind = PULL_BODY, .body = {need->strand, need->first, need->lane}};
+    }
+    log_pull(log, &fetch->pull, (struct completion){fetched, fetch});
+}
+
+/* One at a time for each log, since readers mostly need the same thing. */
+static void start_next(struct log *log)
+{
+    while (!log->fetching.busy && log->fetching.waiting.first != NULL) {
+        struct fetch *fetch = CONTAINER_OF(list_pop(&log->fetching.waiting), struct fetch, link);
+        if (is_needless(fetch)) {
+            fetch->need->asked_replicas |= fetch->need->kind == NEED_REPLICAS;
+            complete(fetch->completion, NULL);
+            free(fetch);
+        } else {
+            log->fetching.busy = true;
+            start_pull(fetch);
+        }
+    }
+}
+
+void log_await(struct log *log, struct need *need, struct completion completion)
+{
+    if (log->node->closing) {
+        complete_with(completion, ECANCELED, "the daemon is stopping");
+    } else if (++need->rounds > ROUNDS_MAX) {
+        complete_with(completion, EIO, "log '%s' keeps changing; try again", shown(log_name(log)).text);
+    } else if (need->kind == NEED_COMMIT) {
+        need->committed = true;
+        writer_await_disk(log, completion);
+    } else if (need->kind == NEED_WRITER) {
+        writer_await_ready(log, completion);
+    } else if (need->kind == NEED_STORE || need->kind == NEED_NOTHING) {
+        log_barrier(log, completion);
+    } else {
+        struct fetch *fetch = allocate(sizeof *fetch);
+        *fetch = (struct fetch){.log = log, .need = need, .completion = completion};
+        list_append(&log->fetching.waiting, &fetch->link);
+        start_next(log);
+    }
+}
+
+static void resume(void *context, const struct error *err)
+{
+    struct attempt *attempt = context;
+
+    if (err != NULL)
+        attempt->done(attempt, err);
+    else
+        log_attempt(attempt);
+}
+
+void log_attempt(struct attempt *attempt)
+{
+    struct error err;
+    const int code = attempt->run(attempt, &err);
+
+    if (code == EAGAIN)
+        log_await(attempt->log, &attempt->need, (struct completion){resume, attempt});
+    else
+        attempt->done(attempt, code != 0 ? &err : NULL);
+}
