@@ -1,0 +1,19 @@
+# `make bench` runs every executable tests/bench/*.py. BENCH=NAME picks some, and BENCH_FLAGS are
+# passed on, such as --quick. A driver in C goes in both BENCH_PROGRAMS and EXTRA_PROGRAMS.
+BENCH_PROGRAMS =
+CLEANFILES += $(BENCH_PROGRAMS)
+EXTRA_DIST += tests/bench/harness.py
+
+.PHONY: bench
+bench: all
+	$(top_srcdir)/contrib/install-packages --bench
+	$(MAKE) $(AM_MAKEFLAGS) libcore.a $(BENCH_PROGRAMS)
+	@names='$(BENCH)'; failed=; \
+	test -n "$$names" || for file in $(top_srcdir)/tests/bench/*.py; do \
+		test ! -x "$$file" || names="$$names $$(basename "$$file" .py)"; \
+	done; \
+	for name in $$names; do \
+		REPLFS_BUILD='$(abs_top_builddir)' PYTHONDONTWRITEBYTECODE=1 \
+			$(top_srcdir)/tests/bench/$$name.py $(BENCH_FLAGS) || failed="$$failed $$name"; \
+	done; \
+	test -z "$$failed" || { echo "benchmarks that failed:$$failed" >&2; exit 1; }
