@@ -38,3 +38,9 @@ include tests/fuzz/local.mk
 include tests/bench/local.mk
 include contrib/local.mk
 include docs/local.mk
+
+# For contrib/check, which runs the tests itself.
+.PHONY: test-programs list-tests
+test-programs: all $(check_LIBRARIES) $(check_PROGRAMS)
+list-tests:
+	@printf '%s\n' $(TESTS)
