@@ -1,13 +1,13 @@
 # `make bench` runs every executable tests/bench/*.py. BENCH=NAME picks some, and BENCH_FLAGS are
-# passed on, such as --quick. A driver in C goes in both BENCH_PROGRAMS and EXTRA_PROGRAMS.
-BENCH_PROGRAMS =
-CLEANFILES += $(BENCH_PROGRAMS)
+# passed on, such as --quick. A driver in C goes in both BENCH_DRIVERS and EXTRA_PROGRAMS.
+BENCH_DRIVERS =
+CLEANFILES += $(BENCH_DRIVERS)
 EXTRA_DIST += tests/bench/harness.py
 
 .PHONY: bench
 bench: all
 	$(top_srcdir)/contrib/install-packages --bench
-	$(MAKE) $(AM_MAKEFLAGS) libcore.a $(BENCH_PROGRAMS)
+	$(MAKE) $(AM_MAKEFLAGS) libcore.a $(BENCH_DRIVERS)
 	@names='$(BENCH)'; failed=; \
 	test -n "$$names" || for file in $(top_srcdir)/tests/bench/*.py; do \
 		test ! -x "$$file" || names="$$names $$(basename "$$file" .py)"; \
