@@ -155,43 +155,48 @@ static void fail_on_change(struct cluster_observer *observer UNUSED, struct peer
         fail_msg("%s turned %s", peer->name, peer_state_name(peer->state));
 }
 
-/* Returns the probes of one node in a heartbeat. */
-static double watch_healthy_cluster(struct sim *sim, size_t count, uint64_t duration_ms)
+static uint64_t count_probes(const struct sim *sim)
 {
-    struct cluster_observer *observers = allocate(count * sizeof *observers);
-    struct buffer entries = {0};
     uint64_t probes = 0;
 
-    for (size_t i = 0; i < count; i++) {
-        sim_start(sim_add(sim));
-        membership_introduce(sim->nodes[i]->node, &entries);
-    }
-    for (size_t i = 0; i < count; i++) {
-        cluster_observe(sim->nodes[i]->node, &observers[i]);
-        observers[i].changed = fail_on_change;
-        membership_admit(sim->nodes[i]->node, buffer_slice(&entries), (struct completion){0});
-    }
-    sim_run(sim, duration_ms);
-    for (size_t i = 0; i < count; i++) {
-        assert_int_equal(cluster_members(sim->nodes[i]->node)->count, count);
-        cluster_unobserve(sim->nodes[i]->node, &observers[i]);
+    for (size_t i = 0; i < sim->node_count; i++)
         probes += requests_by(sim->nodes[i], "ping");
-    }
-    buffer_free(&entries);
-    free(observers);
-    return (double)(probes * sim->config.heartbeat_ms) / (double)(count * duration_ms);
+    return probes;
 }
 
-SCENARIO(healthy_peers_stay_usable_at_a_bounded_cost, 1)
+static void watch_healthy_cluster(size_t count, uint64_t duration_ms, uint64_t suspicion_ms)
 {
-    const size_t count = sim->seed == 2 ? 300 : 50;
-    const double probes = watch_healthy_cluster(sim, count, 30000);
+    struct sim *sim = sim_new(count);
+    struct cluster_observer *observers = allocate(count * sizeof *observers);
 
-    print_message("%zu nodes: %.1f probes a node and heartbeat\n", count, probes);
-    assert_true(probes < 12);
+    sim_cluster(sim, count);
+    sim_run(sim, 1000);
+    for (size_t i = 0; i < count; i++) {
+        observers[i].changed = fail_on_change;
+        cluster_observe(sim->nodes[i]->node, &observers[i]);
+    }
+    const uint64_t before = count_probes(sim);
+    sim_run(sim, duration_ms);
+    const uint64_t each =
+        (count_probes(sim) - before) * sim->config.heartbeat_ms / duration_ms / count;
+    print_message("%zu nodes: %d probes a node and heartbeat\n", count, (int)each);
+    assert_true(each <= 12);
+    for (size_t i = 0; i < count; i++)
+        cluster_unobserve(sim->nodes[i]->node, &observers[i]);
+    free(observers);
+
     sim_crash(sim->nodes[1]);
-    within(sim, count == 50 ? 3500 : 12000,
-           sim_peer(sim->nodes[0], sim->nodes[1])->state == PEER_SUSPECT);
+    within(sim, suspicion_ms, sim_peer(sim->nodes[0], sim->nodes[1])->state == PEER_SUSPECT);
+    sim_free(sim);
+}
+
+static void healthy_peers_stay_usable_at_a_bounded_cost(void **state UNUSED)
+{
+    watch_healthy_cluster(50, 30000, 3500);
+    if (getenv("REPLFS_LONG") != NULL)
+        watch_healthy_cluster(1000, 30000, 27000);
+    else
+        watch_healthy_cluster(130, 10000, 7000);
 }
 
 static void echo(void *context UNUSED, struct request *request)

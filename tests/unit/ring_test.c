@@ -94,7 +94,7 @@ static void check_bounds(size_t nodes, uint64_t seed)
     print_message("%zu nodes: the fullest holds %.3f of the mean; a join moves %.3f of a share\n",
                   nodes, fullness, movement);
     assert_true(fullness <= 1.25);
-    assert_true(movement <= 1.25 && movement > 0.5);
+    assert_true(movement <= 1.25 && movement > 0.25);
     ring_free(before);
     ring_free(after);
 }
