@@ -13,7 +13,7 @@ enum {
 struct call {
     const char *method;
     char target[CALL_TARGET_SIZE_MAX]; /* The path and the query, escaped. */
-    bool too_long;
+    const char *flaw;                  /* Why the target cannot be sent, or NULL. */
     struct slice body;
     uint64_t timeout_ms; /* 0: none. */
     const char *waiting; /* Optional: shown as progress until the answer comes. */
@@ -35,9 +35,16 @@ struct sink {
  * goes away in mid-answer, ECONNRESET. */
 int client_stream(struct command *command, const struct call *call, struct sink sink,
                   struct error *err);
+/* Appends the answer to `out`. */
+int client_bytes(struct command *command, const struct call *call, struct buffer *out,
+                 struct error *err);
 /* The answer as JSON, which the caller releases. `out` may be NULL. */
 int client_json(struct command *command, const struct call *call, json_t **out, struct error *err);
-/* The same for long work (daemon/api/task.h), with no time limit. `show` gets its progress. */
+/* The same with `body` as the request's. */
+int client_send_json(struct command *command, const struct call *call, const json_t *body,
+                     json_t **out, struct error *err);
+/* As client_json, for long work (daemon/api/task.h), with no time limit. `show` gets its progress.
+ */
 int client_task(struct command *command, const struct call *call,
                 void (*show)(const json_t *progress), json_t **out, struct error *err);
 /* Makes the call and prints its answer as output_report does. */

@@ -50,6 +50,12 @@ struct command {
     void *connection; /* The client's. */
 };
 
+/* The options that every verb takes. */
+extern const struct verb_option common_options[];
+
+/* The index of the first argument from `at` on that is no common option or its value. */
+size_t command_skip_common(char *const *arguments, size_t count, size_t at);
+
 /* Fills in the operands and options of `command`, whose verb is set. Fails with ERROR_USAGE. */
 int command_parse(struct command *command, char *const *arguments, size_t count, struct error *err);
 void command_free(struct command *command);

@@ -26,13 +26,19 @@ void progress_show(const char *format, ...) __attribute__((format(printf, 1, 2))
 /* Wipes that line. The functions above do so themselves. */
 void progress_clear(void);
 
-/* Fields of a report; one that is absent is "", 0 or false. */
+uint64_t monotonic_ms(void);
+
+/* Fields of a report; one that is absent is "", 0 or false. An array counts its items. */
 const char *field_text(const json_t *object, const char *key);
 uint64_t field_count(const json_t *object, const char *key);
 bool field_flag(const json_t *object, const char *key);
 
+/* Cut to fit. */
+struct label label_of(const char *format, ...) __attribute__((format(printf, 1, 2)));
 /* Rounded for people: 1.5 MiB; 3 h 20 min. */
 struct label rounded_size(uint64_t bytes);
 struct label rounded_duration(uint64_t ms);
 /* "1 record", "2 records". */
 struct label counted(uint64_t count, const char *noun);
+/* "record 7", "records 7-9". */
+struct label record_range(uint64_t first, uint64_t last);

@@ -1,0 +1,118 @@
+/* The daemon itself: its state, its settings, and stopping it. */
+#include "daemon/api/api.h"
+#include "daemon/api/tables.h"
+#include "daemon/api/tokens.h"
+#include "src/cluster/membership.h"
+#include "src/node/recovery.h"
+
+static const char *const kind_keys[DIRECTORY_KIND_COUNT] = {
+    [DIRECTORY_LOG] = "logs",
+    [DIRECTORY_KV] = "kv",
+    [DIRECTORY_QUEUE] = "queues",
+};
+
+static bool token_reads(struct node *node, const char *token, const json_t *entry)
+{
+    const char *escaped = json_string_value(json_object_get(entry, "name"));
+    struct buffer name = {0};
+    const bool reads = escaped != NULL && text_unescape(slice_text(escaped), &name) &&
+                       token_check(node, token, ACCESS_READ, buffer_text(&name), NULL) == 0;
+
+    buffer_free(&name);
+    return reads;
+}
+
+/* With a token, only the directory that it covers. */
+static json_t *entries_of(struct node *node, enum directory_kind kind, const char *token,
+                          json_t *warnings)
+{
+    struct report report = {.entries = must_exist(json_array()), .warnings = warnings};
+
+    directory_type_for(kind)->report(node, &report);
+    for (size_t i = json_array_size(report.entries); token != NULL && i > 0; i--) {
+        if (!token_reads(node, token, json_array_get(report.entries, i - 1)))
+            json_array_remove(report.entries, i - 1);
+    }
+    return report.entries;
+}
+
+static void handle_status(struct http_request *request)
+{
+    struct node *node = http_node(request);
+    const char *token = http_token(request);
+    json_t *warnings = must_exist(json_array());
+    json_t *status = must_exist(json_pack("{s:o, s:s}", "name", json_name(cluster_self(node)->name),
+                                          "id", hex_of(BYTES_OF(node->id)).text));
+
+    recovery_report(node, &(struct report){.warnings = warnings});
+    membership_warnings(node, warnings);
+    for (enum directory_kind kind = 0; kind < DIRECTORY_KIND_COUNT; kind++)
+        json_object_set_new(status, kind_keys[kind], entries_of(node, kind, token, warnings));
+    /* Paths, addresses and other directories' names are no business of a token's bearer. */
+    if (token == NULL) {
+        json_object_update_new(status, daemon_report(http_daemon(request)));
+        json_object_set_new(status, "peers", membership_report(node));
+        json_object_set_new(status, "to_hand_over", json_count(node_to_hand_over(node)));
+        json_object_set(status, "warnings", warnings);
+    }
+    json_decref(warnings);
+    http_reply_json(request, 200, status);
+}
+
+static void handle_daemon(struct http_request *request)
+{
+    struct daemon *daemon = http_daemon(request);
+
+    if (daemon->stopping)
+        http_reply_failure(request, ECANCELED, "the daemon is stopping");
+    else
+        http_reply_json(request, 200, daemon_report(daemon));
+}
+
+/* The body has every setting, as strings by name. */
+static int reconfigure(struct http_request *request, struct error *err)
+{
+    json_t *values = http_body_json(request, err);
+    struct settings wanted;
+
+    if (values == NULL)
+        return err->code;
+    settings_init(&wanted);
+    for (void *at = json_object_iter(values); at != NULL; at = json_object_iter_next(values, at)) {
+        const char *value = json_string_value(json_object_iter_value(at));
+        if (settings_set(&wanted, json_object_iter_key(at), value != NULL ? value : "", err) != 0)
+            return err->code;
+    }
+    if (settings_finish(&wanted, err) != 0)
+        return err->code;
+    return daemon_reconfigure(http_daemon(request), &wanted, err);
+}
+
+static void handle_settings(struct http_request *request)
+{
+    struct error err;
+
+    complete(http_completion(request), reconfigure(request, &err) != 0 ? &err : NULL);
+}
+
+static void handle_stop(struct http_request *request)
+{
+    struct daemon *daemon = http_daemon(request);
+    uint64_t back_in_ms = 0;
+    struct error err;
+
+    if (http_query_duration(request, "back-in", &back_in_ms, &err) != 0) {
+        http_reply_error(request, &err);
+        return;
+    }
+    complete(http_completion(request), NULL);
+    daemon_stop(daemon, back_in_ms);
+}
+
+const struct http_route status_routes[] = {
+    {HTTP_GET, "/v1/status", ACCESS_TOKEN, handle_status},
+    {HTTP_GET, "/v1/admin/daemon", ACCESS_SOCKET, handle_daemon},
+    {HTTP_PUT, "/v1/admin/settings", ACCESS_SOCKET, handle_settings},
+    {HTTP_POST, "/v1/admin/stop", ACCESS_SOCKET, handle_stop},
+    {0},
+};
