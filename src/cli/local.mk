@@ -1,5 +1,5 @@
 bin_PROGRAMS += replfs
-replfs_SOURCES += \
+replfs_SOURCES = \
 	src/cli/bundle_input.c src/cli/bundle_input.h \
 	src/cli/checkpoint.c \
 	src/cli/client.c src/cli/client.h \
