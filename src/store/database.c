@@ -18,6 +18,7 @@ enum {
     WAL_FRAMES_REFUSED = 24 * PAGES_PER_MIB,
     TRANSACTION_FRAMES_MAX = 12 * PAGES_PER_MIB,
     VACUUM_STEP_PAGES = PAGES_PER_MIB,
+    VACUUM_STEP_SEARCHES = 4 << 20,
     FREE_PAGES_KEPT_BUSY = 16 * PAGES_PER_MIB,
     FREE_PAGES_KEPT_QUIET = 64,
     BUSY_SLEEP_US = 100,
@@ -63,10 +64,11 @@ static int checkpoint(struct database *database, struct error *err)
 {
     const int status = sqlite3_wal_checkpoint_v2(sql_handle(database->writer), "main",
                                                  SQLITE_CHECKPOINT_RESTART, NULL, NULL);
+    const bool unheard = vfs_take_late_failure(database->vfs) && status == SQLITE_BUSY;
 
-    /* SQLite does not copy those pages again, and the kernel may have dropped them. */
-    if (status == SQLITE_IOERR_FSYNC && database->checkpoint_partial)
-        return error_set(err, EUCLEAN, "the disk failed to fsync pages of the database");
+    /* A checkpoint that a slow reader held up counts its pages as copied, with no fsync. */
+    if (unheard || (status == SQLITE_IOERR_FSYNC && database->checkpoint_partial))
+        return error_set(err, EUCLEAN, "the disk failed to write pages of the database");
     if (status == SQLITE_BUSY)
         database->checkpoint_partial = true;
     if (status == SQLITE_OK) {
@@ -341,9 +343,11 @@ static int vacuum_step(struct database *database, bool quiet, bool *more, struct
 
     if (code != 0 || free_pages <= kept)
         return code;
-    snprintf(script, sizeof script, "PRAGMA incremental_vacuum(%d)", VACUUM_STEP_PAGES);
+    /* SQLite may search the whole list of free pages for each page that it moves. */
+    const int step = (int)MIN((uint64_t)VACUUM_STEP_PAGES, VACUUM_STEP_SEARCHES / free_pages + 8);
+    snprintf(script, sizeof script, "PRAGMA incremental_vacuum(%d)", step);
     code = transact(database, script, true, err);
-    *more = code == 0 && free_pages > kept + VACUUM_STEP_PAGES;
+    *more = code == 0 && free_pages > kept + (uint64_t)step;
     /* The file shrinks only at a checkpoint. */
     return code == 0 && !*more ? checkpoint(database, err) : code;
 }

@@ -19,6 +19,7 @@ struct file {
     sqlite3_file public;
     struct vfs *vfs;
     bool is_wal;
+    bool of_writer;
     sqlite3_file real[]; /* The base's file, of the size that the base states. */
 };
 
@@ -42,6 +43,9 @@ struct vfs {
     bool spare_whole;
     int64_t unsynced_frame; /* The offset of the first frame since the last fsync, or 0. */
     int64_t last_frame;
+    bool checkpointing;
+    int late_status; /* Of a checkpoint's last write, which SQLite takes for done. */
+    struct file *gathered_for;
     int64_t gathered_offset;
     int gathered_size;
     uint8_t gathered[GATHER_BYTES];
@@ -76,11 +80,31 @@ static int write_gathered(struct file *file)
 {
     struct vfs *vfs = file->vfs;
 
-    if (file != vfs->wal || vfs->gathered_size == 0)
+    if (!file->of_writer || vfs->gathered_size == 0)
         return SQLITE_OK;
     const int size = vfs->gathered_size;
     vfs->gathered_size = 0;
-    return write_real(file, vfs->gathered, size, vfs->gathered_offset);
+    return write_real(vfs->gathered_for, vfs->gathered, size, vfs->gathered_offset);
+}
+
+static int gather(struct file *file, const uint8_t *data, int size, int64_t offset)
+{
+    struct vfs *vfs = file->vfs;
+
+    if (vfs->gathered_size > 0 &&
+        (file != vfs->gathered_for || offset != vfs->gathered_offset + vfs->gathered_size ||
+         vfs->gathered_size + size > GATHER_BYTES)) {
+        const int status = write_gathered(file);
+        if (status != SQLITE_OK)
+            return status;
+    }
+    if (vfs->gathered_size == 0) {
+        vfs->gathered_for = file;
+        vfs->gathered_offset = offset;
+    }
+    memcpy(vfs->gathered + vfs->gathered_size, data, (size_t)size);
+    vfs->gathered_size += size;
+    return SQLITE_OK;
 }
 
 /* Whether `offset` lies `within` bytes into some frame. */
@@ -113,7 +137,7 @@ static bool note_frame(struct vfs *vfs, int64_t offset, const uint8_t *page, boo
 
 static int read_wal(struct file *file, uint8_t *data, int size, int64_t offset)
 {
-    int status = write_gathered(file);
+    int status = file->of_writer && !file->vfs->checkpointing ? write_gathered(file) : SQLITE_OK;
 
     if (status == SQLITE_OK)
         status = file->real->pMethods->xRead(file->real, data, size, offset);
@@ -186,16 +210,7 @@ static int write_wal(struct file *file, const uint8_t *data, int size, int64_t o
     } else if (size == PAGE_BYTES && in_frame_at(offset, FRAME_HEADER_BYTES)) {
         note_frame(vfs, offset, data, true);
     }
-    if (offset != vfs->gathered_offset + vfs->gathered_size ||
-        vfs->gathered_size + size > GATHER_BYTES) {
-        const int status = write_gathered(file);
-        if (status != SQLITE_OK)
-            return status;
-        vfs->gathered_offset = offset;
-    }
-    memcpy(vfs->gathered + vfs->gathered_size, data, (size_t)size);
-    vfs->gathered_size += size;
-    return SQLITE_OK;
+    return gather(file, data, size, offset);
 }
 
 static int file_write(sqlite3_file *public, const void *data, int size, sqlite3_int64 offset)
@@ -209,15 +224,18 @@ static int file_write(sqlite3_file *public, const void *data, int size, sqlite3_
         return SQLITE_IOERR_WRITE;
     memcpy(page, data, PAGE_USABLE_BYTES);
     store_u64(page + PAGE_USABLE_BYTES, page_checksum(page, (uint64_t)offset / PAGE_BYTES + 1));
-    return write_real(file, page, size, offset);
+    return file->vfs->checkpointing ? gather(file, page, size, offset)
+                                    : write_real(file, page, size, offset);
 }
 
 static int file_truncate(sqlite3_file *public, sqlite3_int64 size)
 {
     struct file *file = file_of(public);
     struct vfs *vfs = file->vfs;
-    const int status = write_gathered(file);
+    const int status = vfs->late_status != SQLITE_OK ? vfs->late_status : write_gathered(file);
 
+    /* A whole checkpoint goes on to truncate, so this is where it hears of its last write. */
+    vfs->late_status = SQLITE_OK;
     if (status != SQLITE_OK)
         return status;
     if (file == vfs->database && vfs->wal != NULL) {
@@ -266,8 +284,16 @@ static int file_close(sqlite3_file *public)
 
 static int file_control(sqlite3_file *public, int operation, void *argument)
 {
+    struct vfs *vfs = file_of(public)->vfs;
+
     if (operation == SQLITE_FCNTL_SIZE_HINT)
         return SQLITE_OK;
+    if (operation == SQLITE_FCNTL_CKPT_START)
+        vfs->checkpointing = true;
+    if (operation == SQLITE_FCNTL_CKPT_DONE) {
+        vfs->checkpointing = false;
+        vfs->late_status = write_gathered(file_of(public));
+    }
     return real_of(public)->pMethods->xFileControl(real_of(public), operation, argument);
 }
 
@@ -364,9 +390,10 @@ static int open_file(sqlite3_vfs *public, const char *name, sqlite3_file *out, i
     if (status != SQLITE_OK)
         return status;
     out->pMethods = &file_methods;
-    if (file->is_wal && vfs->wal == NULL)
+    file->of_writer = (file->is_wal ? vfs->wal : vfs->database) == NULL;
+    if (file->is_wal && file->of_writer)
         vfs->wal = file;
-    return !file->is_wal && vfs->database == NULL ? adopt_database(vfs, file) : SQLITE_OK;
+    return !file->is_wal && file->of_writer ? adopt_database(vfs, file) : SQLITE_OK;
 }
 
 struct vfs *vfs_new(uint64_t spare_bytes)
@@ -417,6 +444,14 @@ bool vfs_has_spare(const struct vfs *vfs)
 struct vfs_state vfs_state(const struct vfs *vfs)
 {
     return vfs->state;
+}
+
+bool vfs_take_late_failure(struct vfs *vfs)
+{
+    const bool failed = vfs->late_status != SQLITE_OK;
+
+    vfs->late_status = SQLITE_OK;
+    return failed;
 }
 
 void vfs_set_file_pages(struct vfs *vfs, uint64_t pages)

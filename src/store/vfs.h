@@ -1,7 +1,7 @@
 /* The layer between SQLite and the files of one database. It
  *  - checksums every page, in the database and in the WAL, and fails a read of a bad one;
  *  - allocates the database's growth before a commit, so that a checkpoint never needs space;
- *  - gathers the WAL's many small writes into few;
+ *  - gathers SQLite's many small writes into few;
  *  - spoils what a failed commit left in the WAL, so that no recovery revives it.
  *
  * The first connection opened on it is the writer, whose thread alone calls these functions. */
@@ -29,6 +29,8 @@ bool vfs_has_spare(const struct vfs *vfs);
 bool vfs_make_room(struct vfs *vfs, uint64_t pages, uint64_t more);
 /* Writes zeros until the WAL has `bytes`, as far as the disk allows. */
 void vfs_extend_wal(struct vfs *vfs, uint64_t bytes);
+/* After a checkpoint: whether its last write failed without SQLite hearing of it. */
+bool vfs_take_late_failure(struct vfs *vfs);
 /* After a transaction that failed. */
 void vfs_undo(struct vfs *vfs);
 

@@ -1,15 +1,15 @@
 /* One workload, under a power cut, a failed I/O and a failed allocation at each of its steps.
- * It runs on a local store, whose small sizes bring many checkpoints into few writes. */
+ * It runs on a local store, whose small sizes bring many checkpoints into few writes.
+ * The two longest sweeps take every few steps, and each one under REPLFS_LONG=1. */
 #include "tests/unit/fault_disk.h"
 #include "tests/unit/store_rig.h"
 
 #include "src/store/connection.h"
 
-#include <inttypes.h>
 #include <string.h>
 
 enum {
-    ROWS = 12
+    ROWS = 8
 };
 
 enum fate {
@@ -63,7 +63,7 @@ static void check_after_crash(bool power_too, unsigned seed)
 static void put(struct store *store, uint64_t row)
 {
     fates[row] = EITHER;
-    const int code = row_put(&rig, store, row, row % 3 == 0 ? 60 : 50000 + row * 999);
+    const int code = row_put(&rig, store, row, row % 4 == 0 ? 60 : 70000 + row * 999);
     /* A disk that goes on failing may also refuse to have the failed commit spoiled. */
     fates[row] = code == 0 ? PRESENT : fault_plan.keep_failing ? EITHER : ABSENT;
 }
@@ -95,7 +95,7 @@ static struct store *run_workload(void)
         return NULL;
     for (uint64_t row = ROWS / 2; row < ROWS - 1; row++)
         put(store, row);
-    delete_first_rows(store, ROWS - 3);
+    delete_first_rows(store, ROWS - 2);
     rig_advance(&rig, 2000);
     put(store, ROWS - 1);
     return store;
@@ -129,7 +129,7 @@ static void a_crash_or_power_cut_at_any_step_keeps_what_was_acknowledged(void **
     fault_plan.before_change = crash_here;
     struct store *store = run_workload();
     assert_int_equal(fates[ROWS - 1], PRESENT);
-    assert_true(cut_seed > 100);
+    assert_true(cut_seed > 40);
     end(store);
 }
 
@@ -140,7 +140,8 @@ static void fail_every_io(bool keep_failing)
 
     while (failed) {
         begin();
-        fault_plan.fail_at = ++step;
+        step += keep_failing ? rig_count(5, 1) : 1;
+        fault_plan.fail_at = step;
         fault_plan.keep_failing = keep_failing;
         struct store *store = run_workload();
         failed = fault_plan.failures > 0;
@@ -151,8 +152,7 @@ static void fail_every_io(bool keep_failing)
             assert_int_equal(store_health(store, NULL), 0);
         end(store);
     }
-    print_message("%" PRIu64 " steps\n", step);
-    assert_true(step > 200);
+    assert_true(step > 100);
 }
 
 static void any_one_failed_io_loses_nothing(void **state UNUSED)
@@ -172,13 +172,13 @@ static void any_one_failed_allocation_loses_nothing(void **state UNUSED)
 
     while (failed) {
         begin();
-        fault_memory_fail_at(++step);
+        step += rig_count(7, 1);
+        fault_memory_fail_at(step);
         struct store *store = run_workload();
         failed = fault_memory_fail_at(0);
         end(store);
     }
-    print_message("%" PRIu64 " steps\n", step);
-    assert_true(step > 200);
+    assert_true(step > 100);
 }
 
 static void a_failed_fsync_is_neither_acknowledged_nor_revived(void **state UNUSED)
