@@ -6,6 +6,7 @@
 #pragma once
 
 #include "daemon/daemon.h"
+#include "daemon/refusal.h"
 
 /* Larger bodies get 413. */
 #define HTTP_BODY_SIZE_MAX (16 * MIB)
@@ -85,13 +86,6 @@ void http_reply_failure(struct http_request *request, int code, const char *form
     __attribute__((format(printf, 3, 4)));
 /* Replies with the error, or with 200 and {}. */
 struct completion http_completion(struct http_request *request);
-
-/* EINVAL, EBADMSG 400; EKEYREJECTED, EKEYREVOKED, EKEYEXPIRED 401; EACCES, EPERM, ENOKEY 403;
- * ENOENT 404; EEXIST, EROFS, EBUSY 409; ESTALE 410; EMSGSIZE, EFBIG, E2BIG 413; EAGAIN,
- * EHOSTUNREACH, ECANCELED 503; ETIMEDOUT 504; ENOSPC, EDQUOT 507; a few like them; else 500. */
-int http_status_of(int code);
-/* The object that http_reply_error sends, for a reply or a stream that says more. */
-json_t *http_error_json(const struct error *err);
 
 /* Streaming: a reply of status 200 and no set length, sent as fast as the client reads. Neither
  * callback is ever called from inside an http_* function, or after http_stream_end. */

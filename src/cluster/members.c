@@ -265,6 +265,22 @@ static void on_entries_written(void *context)
     leave_resume(cluster);
 }
 
+void membership_reconfigure(struct node *node, const struct node_config *config)
+{
+    struct cluster *cluster = node->cluster;
+
+    node->config = *config;
+    if (!peer_describe(cluster->self, config->name, config->address, config->keep_all))
+        return;
+    /* Which peers have a link to this node depends on whether it listens. */
+    for (size_t i = 0; i < cluster->members.count; i++) {
+        cluster->members.peers[i]->watch->unannounced = true;
+        peer_set_add(&cluster->unannounced, cluster->members.peers[i]);
+    }
+    on_entries_written(cluster);
+    identity_check(cluster);
+}
+
 static void cluster_stop(struct node *node)
 {
     static const struct error stopping = {ESHUTDOWN, "the node is stopping"};

@@ -21,6 +21,9 @@ void membership_admit(struct node *node, struct slice entries, struct completion
  * Completes once the intent is on disk. */
 void membership_leave(struct node *node, struct completion completion);
 
+/* Puts other settings in force, and tells the members of a new name or address. */
+void membership_reconfigure(struct node *node, const struct node_config *config);
+
 /* Expels the member with this name, or with this id or the start of it in hex. */
 void membership_remove(struct node *node, const char *name, struct completion completion);
 

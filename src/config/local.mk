@@ -1,7 +1,7 @@
 # What replfs and replfsd share outside the core: settings and the files of a store.
 noinst_LIBRARIES += libconfig.a
 libconfig_a_SOURCES = \
-	src/config/address.c src/config/address.h \
+	src/config/endpoint.c src/config/endpoint.h \
 	src/config/file.c src/config/file.h \
 	src/config/handover.c src/config/handover.h \
 	src/config/mount_table.c src/config/mount_table.h \

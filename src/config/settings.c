@@ -2,7 +2,7 @@
 #include "src/config/settings.h"
 
 #include "src/cluster/cluster.h"
-#include "src/config/address.h"
+#include "src/config/endpoint.h"
 #include "src/util/units.h"
 
 #include <ctype.h>
@@ -133,15 +133,15 @@ void settings_init(struct settings *settings)
 
 static int parse_address(const char *text, char *out, struct error *err)
 {
-    struct address address;
+    struct endpoint address;
 
     if (strcasecmp(text, "none") == 0) {
         out[0] = '\0';
         return 0;
     }
-    const int code = address_parse(text, &address, err);
+    const int code = endpoint_parse(text, &address, err);
     if (code == 0)
-        address_format(&address, out);
+        endpoint_format(&address, out);
     return code;
 }
 
@@ -294,20 +294,20 @@ void settings_format(const struct settings *settings, const struct setting *sett
 static int choose_address(struct settings *settings, struct error *err)
 {
     const bool advertised = settings->advertise[0] != '\0';
-    struct address address;
+    struct endpoint address;
 
     settings->node.address[0] = '\0';
     if (settings->listen[0] == '\0')
         return 0;
     const int code =
-        address_parse(advertised ? settings->advertise : settings->listen, &address, err);
+        endpoint_parse(advertised ? settings->advertise : settings->listen, &address, err);
     if (code != 0)
         return code;
-    if (advertised && address_is_wildcard(&address))
+    if (advertised && endpoint_is_wildcard(&address))
         return error_set(err, EINVAL, "advertise: %s names no host; give one that peers can reach",
                          settings->advertise);
-    address_resolve_wildcard(&address);
-    address_format(&address, settings->node.address);
+    endpoint_resolve_wildcard(&address);
+    endpoint_format(&address, settings->node.address);
     return 0;
 }
 

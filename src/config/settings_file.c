@@ -161,7 +161,7 @@ static int read_if_there(const char *path, struct buffer *text, struct error *er
 {
     const int code = file_read(path, SETTINGS_SIZE_MAX, text, err);
 
-    return code == ENOENT ? 0 : code;
+    return code == ENOENT || code == ENOTDIR ? 0 : code;
 }
 
 int settings_load(struct settings *settings, const char *store, struct error *err)

@@ -159,18 +159,39 @@ static int refuse_second_daemon(const char *store, pid_t pid, struct error *err)
                      (int)pid, shown(store).text);
 }
 
+/* A daemon that ends removes the file, perhaps between this one's opening and locking it. */
+static bool lock_file(const char *path, int *fd)
+{
+    struct flock lock = whole_file();
+    struct stat status;
+
+    for (;;) {
+        *fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, S_IRUSR | S_IWUSR);
+        if (*fd < 0 || fcntl(*fd, F_OFD_SETLK, &lock) != 0)
+            return false;
+        if (fstat(*fd, &status) != 0 || status.st_nlink > 0)
+            return true;
+        close(*fd);
+    }
+}
+
+void store_unlock(const char *store, int fd)
+{
+    unlink(store_file(store, STORE_PID).text);
+    close(fd);
+}
+
 int store_lock(const char *store, int *fd, struct error *err)
 {
     const struct path path = store_file(store, STORE_PID);
-    struct flock lock = whole_file();
     char pid[16];
     const int size = snprintf(pid, sizeof pid, "%d\n", (int)getpid());
     int code = 0;
 
-    *fd = open(path.text, O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, S_IRUSR | S_IWUSR);
+    const bool locked = lock_file(path.text, fd);
     if (*fd < 0)
         return file_error(err, "write", path.text);
-    if (fcntl(*fd, F_OFD_SETLK, &lock) != 0)
+    if (!locked)
         code = errno == EAGAIN || errno == EACCES ? refuse_second_daemon(store, read_pid(*fd), err)
                                                   : file_error(err, "lock", path.text);
     /* On a full disk the daemon must still start, to serve reads. */

@@ -14,6 +14,7 @@
 #define STORE_JOURNAL "replfsd.log"
 #define STORE_IDENTITY "identity"
 #define STORE_API_CERT "api.crt"
+#define STORE_API_KEY "api.key"
 #define STORE_LOCAL_DATABASE "node.db"
 #define STORE_DATA_FOLDER "data"
 #define STORE_DATA_DATABASE STORE_DATA_FOLDER "/replfs.db"
@@ -35,6 +36,8 @@ int store_check_mount_point(const char *store, const char *mount_point, struct e
 /* For the daemon: locks the store and writes the pid file. The lock lasts until `fd` is closed.
  * Fails with EBUSY if another daemon has it. */
 int store_lock(const char *store, int *fd, struct error *err);
+/* Removes the pid file and closes `fd`. */
+void store_unlock(const char *store, int fd);
 /* Whether a daemon holds the lock. `pid`, unless NULL, gets its process id or 0. */
 bool store_locked(const char *store, pid_t *pid);
 /* False if a daemon still holds the lock after `timeout_ms`. */

@@ -1,4 +1,4 @@
-#include "src/config/address.h"
+#include "src/config/endpoint.h"
 
 #include "src/util/units.h"
 
@@ -30,40 +30,40 @@ static bool parse_host(const char *text, size_t size, char host[static HOST_SIZE
     return bracketed ? is_number_of(AF_INET6, host) : strspn(host, HOST_CHARACTERS) == size;
 }
 
-int address_parse(const char *text, struct address *address, struct error *err)
+int endpoint_parse(const char *text, struct endpoint *endpoint, struct error *err)
 {
     const char *colon = strrchr(text, ':');
     uint64_t port = 0;
 
-    if (!parse_host(text, colon != NULL ? (size_t)(colon - text) : 0, address->host) ||
+    if (!parse_host(text, colon != NULL ? (size_t)(colon - text) : 0, endpoint->host) ||
         parse_number(colon != NULL ? colon + 1 : text, 1, UINT16_MAX, &port, NULL) != 0)
         return error_set(err, EINVAL,
                          "'%s' is not HOST:PORT with a port from 1 to 65535; write it like "
                          "192.0.2.7:7400, [2001:db8::7]:7400 or :7400",
                          shown(text).text);
-    address->port = (uint16_t)port;
+    endpoint->port = (uint16_t)port;
     return 0;
 }
 
-void address_format(const struct address *address, char text[static ADDRESS_SIZE_MAX + 1])
+void endpoint_format(const struct endpoint *endpoint, char text[static ADDRESS_SIZE_MAX + 1])
 {
-    if (strchr(address->host, ':') != NULL)
-        snprintf(text, ADDRESS_SIZE_MAX + 1, "[%s]:%hu", address->host, address->port);
+    if (strchr(endpoint->host, ':') != NULL)
+        snprintf(text, ADDRESS_SIZE_MAX + 1, "[%s]:%hu", endpoint->host, endpoint->port);
     else
-        snprintf(text, ADDRESS_SIZE_MAX + 1, "%s:%hu", address->host, address->port);
+        snprintf(text, ADDRESS_SIZE_MAX + 1, "%s:%hu", endpoint->host, endpoint->port);
 }
 
-bool address_is_numeric(const struct address *address)
+bool endpoint_is_numeric(const struct endpoint *endpoint)
 {
-    return is_number_of(AF_INET, address->host) || is_number_of(AF_INET6, address->host);
+    return is_number_of(AF_INET, endpoint->host) || is_number_of(AF_INET6, endpoint->host);
 }
 
-bool address_is_wildcard(const struct address *address)
+bool endpoint_is_wildcard(const struct endpoint *endpoint)
 {
     struct in6_addr number;
 
-    return address->host[0] == '\0' || strcmp(address->host, "0.0.0.0") == 0 ||
-           (inet_pton(AF_INET6, address->host, &number) == 1 && IN6_IS_ADDR_UNSPECIFIED(&number));
+    return endpoint->host[0] == '\0' || strcmp(endpoint->host, "0.0.0.0") == 0 ||
+           (inet_pton(AF_INET6, endpoint->host, &number) == 1 && IN6_IS_ADDR_UNSPECIFIED(&number));
 }
 
 static void find_default_interface(char name[static IF_NAMESIZE])
@@ -82,31 +82,39 @@ static void find_default_interface(char name[static IF_NAMESIZE])
         fclose(routes);
 }
 
-/* The interface's address, or NULL if no other machine could use it. */
-static const void *reachable_number(const struct ifaddrs *interface, bool ipv4_only)
+const void *endpoint_number(const struct sockaddr *socket_address)
 {
-    const void *any = interface->ifa_addr;
+    const void *any = socket_address;
 
-    if (any == NULL || (interface->ifa_flags & (IFF_UP | IFF_LOOPBACK)) != IFF_UP)
-        return NULL;
-    if (interface->ifa_addr->sa_family == AF_INET)
+    if (any != NULL && socket_address->sa_family == AF_INET)
         return &((const struct sockaddr_in *)any)->sin_addr;
-    if (interface->ifa_addr->sa_family != AF_INET6 || ipv4_only)
-        return NULL;
-    const struct in6_addr *number = &((const struct sockaddr_in6 *)any)->sin6_addr;
-    return IN6_IS_ADDR_LINKLOCAL(number) ? NULL : number;
+    if (any != NULL && socket_address->sa_family == AF_INET6)
+        return &((const struct sockaddr_in6 *)any)->sin6_addr;
+    return NULL;
 }
 
-void address_resolve_wildcard(struct address *address)
+/* The interface's endpoint, or NULL if no other machine could use it. */
+static const void *reachable_number(const struct ifaddrs *interface, bool ipv4_only)
 {
-    const bool ipv4_only = is_number_of(AF_INET, address->host);
+    const void *number = endpoint_number(interface->ifa_addr);
+
+    if (number == NULL || (interface->ifa_flags & (IFF_UP | IFF_LOOPBACK)) != IFF_UP)
+        return NULL;
+    if (interface->ifa_addr->sa_family == AF_INET)
+        return number;
+    return ipv4_only || IN6_IS_ADDR_LINKLOCAL(number) ? NULL : number;
+}
+
+void endpoint_resolve_wildcard(struct endpoint *endpoint)
+{
+    const bool ipv4_only = is_number_of(AF_INET, endpoint->host);
     char preferred[IF_NAMESIZE];
     struct ifaddrs *interfaces = NULL;
     int best_rank = 0;
 
-    if (!address_is_wildcard(address))
+    if (!endpoint_is_wildcard(endpoint))
         return;
-    snprintf(address->host, sizeof address->host, "127.0.0.1");
+    snprintf(endpoint->host, sizeof endpoint->host, "127.0.0.1");
     if (getifaddrs(&interfaces) != 0)
         return;
     find_default_interface(preferred);
@@ -118,7 +126,7 @@ void address_resolve_wildcard(struct address *address)
         const int rank = (strcmp(at->ifa_name, preferred) == 0 ? 3 : 1) + (family == AF_INET);
         if (rank > best_rank) {
             best_rank = rank;
-            inet_ntop(family, number, address->host, sizeof address->host);
+            inet_ntop(family, number, endpoint->host, sizeof endpoint->host);
         }
     }
     freeifaddrs(interfaces);

@@ -1,0 +1,329 @@
+#include "daemon/peer_client.h"
+
+#include "daemon/refusal.h"
+#include "daemon/tls.h"
+#include "daemon/transfers.h"
+#include "src/cluster/net.h"
+#include "src/config/endpoint.h"
+#include "src/util/map.h"
+#include "src/util/units.h"
+
+#include <stdio.h>
+#include <string.h>
+
+/* A burst of calls to one peer shares a few connections, since a handshake costs far more than a
+ * wait. A call that has run for a while no longer counts against the burst: it may be held open. */
+enum {
+    BURST_CALLS_MAX = 16,
+    BURST_TIME_MS = 50,
+    PEER_CALLS_MAX = 512,
+    SPARE_HANDLES_MAX = 32,
+    CONNECTION_IDLE_SECONDS = 60,
+    TRANSFER_BUFFER_SIZE = 64 * 1024,
+};
+
+/* The calls to one peer. */
+struct lane {
+    struct peer_client *client;
+    struct label pin;
+    struct list running; /* Oldest first. */
+    struct list waiting;
+    struct timer timer;
+};
+
+struct call {
+    struct outgoing *outgoing;
+    struct lane *lane;
+    struct link lane_link;
+    struct link client_link;
+    struct timer deadline;
+    uint64_t started_ms;
+    CURL *handle; /* NULL while it waits. */
+    struct buffer answer;
+    struct error failure; /* What it ends with at its deadline, if not a timeout. */
+};
+
+struct peer_client {
+    struct env *env;
+    struct event_base *base;
+    struct secret seed;
+    struct credentials credentials;
+    struct transfers *transfers; /* NULL until the first call. */
+    struct curl_slist *headers;
+    struct map lanes;
+    struct list calls;
+    CURL *spare_handles[SPARE_HANDLES_MAX];
+    size_t spare_count;
+    bool cancelling;
+};
+
+static CURLcode on_tls_context(UNUSED CURL *handle, void *tls, void *context)
+{
+    const struct peer_client *client = context;
+
+    return tls_configure(tls, &client->credentials) ? CURLE_OK : CURLE_SSL_CERTPROBLEM;
+}
+
+static size_t on_answer(char *data, UNUSED size_t one, size_t size, void *context)
+{
+    struct call *call = context;
+    curl_off_t whole_size = 0;
+
+    if (call->answer.size + size > MESSAGE_SIZE_MAX)
+        return 0;
+    if (call->answer.size == 0 &&
+        curl_easy_getinfo(call->handle, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &whole_size) ==
+            CURLE_OK &&
+        whole_size > 0)
+        buffer_reserve(&call->answer, MIN((size_t)whole_size, MESSAGE_SIZE_MAX));
+    buffer_put(&call->answer, data, size);
+    return size;
+}
+
+static CURL *new_handle(struct peer_client *client)
+{
+    CURL *handle = must_exist(curl_easy_init());
+
+    curl_easy_setopt(handle, CURLOPT_PROXY, "");
+    curl_easy_setopt(handle, CURLOPT_NOSIGNAL, 1L);
+    curl_easy_setopt(handle, CURLOPT_HTTP_VERSION, (long)CURL_HTTP_VERSION_1_1);
+    curl_easy_setopt(handle, CURLOPT_HTTPHEADER, client->headers);
+    curl_easy_setopt(handle, CURLOPT_TCP_NODELAY, 1L);
+    curl_easy_setopt(handle, CURLOPT_MAXAGE_CONN, (long)CONNECTION_IDLE_SECONDS);
+    curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, (long)TRANSFER_BUFFER_SIZE);
+    curl_easy_setopt(handle, CURLOPT_MAXFILESIZE_LARGE, (curl_off_t)MESSAGE_SIZE_MAX);
+    curl_easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_answer);
+    curl_easy_setopt(handle, CURLOPT_DNS_CACHE_TIMEOUT, 5L);
+#if LIBCURL_VERSION_NUM >= 0x075700
+    /* Or giving up on a call would block the loop until its name lookup ends. */
+    curl_easy_setopt(handle, CURLOPT_QUICK_EXIT, 1L);
+#endif
+    /* The pinned key takes the place of authorities and host names. */
+    curl_easy_setopt(handle, CURLOPT_SSL_VERIFYPEER, 0L);
+    curl_easy_setopt(handle, CURLOPT_SSL_VERIFYHOST, 0L);
+    curl_easy_setopt(handle, CURLOPT_CAINFO, NULL);
+    curl_easy_setopt(handle, CURLOPT_CAPATH, NULL);
+    curl_easy_setopt(handle, CURLOPT_SSL_SESSIONID_CACHE, 0L);
+    curl_easy_setopt(handle, CURLOPT_SSL_CTX_FUNCTION, on_tls_context);
+    curl_easy_setopt(handle, CURLOPT_SSL_CTX_DATA, client);
+    return handle;
+}
+
+static void start(struct call *call)
+{
+    struct peer_client *client = call->lane->client;
+    const struct outgoing *outgoing = call->outgoing;
+    CURL *handle =
+        client->spare_count > 0 ? client->spare_handles[--client->spare_count] : new_handle(client);
+    char url[2 * ADDRESS_SIZE_MAX];
+
+    snprintf(url, sizeof url, "https://%s/peer/v%d/%s", outgoing->address, PROTOCOL_VERSION,
+             outgoing->route);
+    if (curl_easy_setopt(handle, CURLOPT_PINNEDPUBLICKEY, call->lane->pin.text) != CURLE_OK)
+        must_exist(NULL);
+    curl_easy_setopt(handle, CURLOPT_URL, url);
+    curl_easy_setopt(handle, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)outgoing->body.size);
+    curl_easy_setopt(handle, CURLOPT_POSTFIELDS,
+                     outgoing->body.size > 0 ? (const char *)outgoing->body.data : "");
+    curl_easy_setopt(handle, CURLOPT_WRITEDATA, call);
+    curl_easy_setopt(handle, CURLOPT_PRIVATE, call);
+    call->handle = handle;
+    call->started_ms = env_now_ms(client->env);
+    list_append(&call->lane->running, &call->lane_link);
+    transfers_add(client->transfers, handle);
+}
+
+/* How long until the lane may start another call, or TIME_NEVER if one has to end first. */
+static uint64_t lane_delay_ms(const struct lane *lane)
+{
+    const struct link *at = lane->running.last;
+
+    if (lane->running.count < BURST_CALLS_MAX)
+        return 0;
+    if (lane->running.count >= PEER_CALLS_MAX)
+        return TIME_NEVER;
+    for (size_t i = 1; i < BURST_CALLS_MAX; i++)
+        at = at->previous;
+    const uint64_t due_ms = CONTAINER_OF(at, struct call, lane_link)->started_ms + BURST_TIME_MS;
+    const uint64_t now_ms = env_now_ms(lane->client->env);
+    return due_ms > now_ms ? due_ms - now_ms : 0;
+}
+
+static void lane_advance(void *context)
+{
+    struct lane *lane = context;
+    struct env *env = lane->client->env;
+
+    timer_stop(env, &lane->timer);
+    while (lane->waiting.count > 0 && !lane->client->cancelling) {
+        const uint64_t delay_ms = lane_delay_ms(lane);
+        if (delay_ms > 0) {
+            if (delay_ms != TIME_NEVER)
+                timer_start(env, &lane->timer, delay_ms, lane_advance, lane);
+            return;
+        }
+        start(CONTAINER_OF(list_pop(&lane->waiting), struct call, lane_link));
+    }
+}
+
+static struct lane *lane_to(struct peer_client *client, const struct public_key *to)
+{
+    struct lane *lane = map_get(&client->lanes, BYTES_OF(*to));
+
+    if (lane == NULL) {
+        lane = allocate(sizeof *lane);
+        *lane = (struct lane){.client = client, .pin = tls_pin(to)};
+        map_put(&client->lanes, BYTES_OF(*to), lane);
+    }
+    return lane;
+}
+
+/* Its transfer, if it had one, has been removed. */
+static void end(struct call *call, bool answered, const struct error *err)
+{
+    struct lane *lane = call->lane;
+    struct peer_client *client = lane->client;
+
+    timer_stop(client->env, &call->deadline);
+    list_remove(&client->calls, &call->client_link);
+    if (call->failure.code == 0)
+        list_remove(call->handle != NULL ? &lane->running : &lane->waiting, &call->lane_link);
+    if (call->handle != NULL && client->spare_count < SPARE_HANDLES_MAX)
+        client->spare_handles[client->spare_count++] = call->handle;
+    else if (call->handle != NULL)
+        curl_easy_cleanup(call->handle);
+    lane_advance(lane);
+    call->outgoing->done(call->outgoing, answered, err,
+                         err == NULL && call->answer.size > 0 ? buffer_slice(&call->answer)
+                                                              : slice_text(""));
+    buffer_free(&call->answer);
+    free(call);
+}
+
+static void abandon(struct call *call, const struct error *err)
+{
+    if (call->handle != NULL)
+        transfers_remove(call->lane->client->transfers, call->handle);
+    end(call, false, err);
+}
+
+static void on_deadline(void *context)
+{
+    struct call *call = context;
+    struct error err = call->failure;
+
+    if (err.code == 0)
+        error_set(&err, ETIMEDOUT, "%s did not answer within %s", call->outgoing->address,
+                  format_duration(call->outgoing->timeout_ms).text);
+    abandon(call, &err);
+}
+
+static const char *cause_of(CURL *handle, CURLcode result)
+{
+    long system_code = 0;
+
+    curl_easy_getinfo(handle, CURLINFO_OS_ERRNO, &system_code);
+    switch (result) {
+    case CURLE_COULDNT_CONNECT:
+        return strerror(system_code != 0 ? (int)system_code : EHOSTUNREACH);
+    case CURLE_COULDNT_RESOLVE_HOST:
+        return "the host name is unknown";
+    case CURLE_SSL_PINNEDPUBKEYNOTMATCH:
+        return "another node answers there";
+    case CURLE_SSL_CONNECT_ERROR:
+        return "what answers there is no replfs peer";
+    case CURLE_WRITE_ERROR:
+    case CURLE_FILESIZE_EXCEEDED:
+        return "the answer is too large";
+    case CURLE_GOT_NOTHING:
+    case CURLE_PARTIAL_FILE:
+    case CURLE_RECV_ERROR:
+    case CURLE_SEND_ERROR:
+        return "the connection broke";
+    default:
+        return curl_easy_strerror(result);
+    }
+}
+
+static void on_finished(CURL *handle, CURLcode result)
+{
+    char *context = NULL;
+    long status = 0;
+    struct error err;
+
+    curl_easy_getinfo(handle, CURLINFO_PRIVATE, &context);
+    curl_easy_getinfo(handle, CURLINFO_RESPONSE_CODE, &status);
+    struct call *call = (struct call *)(void *)context;
+    if (result != CURLE_OK)
+        error_set(&err, EHOSTUNREACH, "cannot reach %s: %s", call->outgoing->address,
+                  cause_of(handle, result));
+    else if (status != 200)
+        refusal_parse(status, buffer_slice(&call->answer), &err);
+    end(call, result == CURLE_OK, result == CURLE_OK && status == 200 ? NULL : &err);
+}
+
+static void set_up(struct peer_client *client)
+{
+    /* An empty value takes away a header that curl would add; Expect would cost a round trip. */
+    static const char *const unwanted[] = {"Expect:", "Accept:", "Content-Type:"};
+
+    client->credentials = credentials_of_node(&client->seed);
+    client->transfers = transfers_new(client->base, on_finished);
+    for (size_t i = 0; i < COUNT_OF(unwanted); i++)
+        client->headers = must_exist(curl_slist_append(client->headers, unwanted[i]));
+}
+
+void peer_client_send(struct peer_client *client, struct outgoing *outgoing)
+{
+    struct call *call = allocate(sizeof *call);
+    struct endpoint address;
+
+    if (client->transfers == NULL)
+        set_up(client);
+    call->outgoing = outgoing;
+    call->lane = lane_to(client, &outgoing->to);
+    list_append(&client->calls, &call->client_link);
+    /* The address came from another node, and must not be able to reshape the URL. */
+    if (endpoint_parse(outgoing->address, &address, NULL) != 0 || endpoint_is_wildcard(&address)) {
+        error_set(&call->failure, EHOSTUNREACH, "'%s' is no address to call",
+                  shown(outgoing->address).text);
+        timer_start(client->env, &call->deadline, 0, on_deadline, call);
+        return;
+    }
+    timer_start(client->env, &call->deadline, outgoing->timeout_ms, on_deadline, call);
+    list_append(&call->lane->waiting, &call->lane_link);
+    lane_advance(call->lane);
+}
+
+void peer_client_cancel(struct peer_client *client)
+{
+    struct error err;
+
+    error_set(&err, ECANCELED, "the daemon is stopping");
+    client->cancelling = true;
+    while (client->calls.count > 0)
+        abandon(CONTAINER_OF(client->calls.first, struct call, client_link), &err);
+    client->cancelling = false;
+}
+
+struct peer_client *peer_client_new(struct env *env, struct event_base *base,
+                                    const struct secret *seed)
+{
+    struct peer_client *client = allocate(sizeof *client);
+
+    *client = (struct peer_client){.env = env, .base = base, .seed = *seed};
+    return client;
+}
+
+void peer_client_free(struct peer_client *client)
+{
+    while (client->spare_count > 0)
+        curl_easy_cleanup(client->spare_handles[--client->spare_count]);
+    if (client->transfers != NULL)
+        transfers_free(client->transfers);
+    curl_slist_free_all(client->headers);
+    credentials_free(&client->credentials);
+    map_clear(&client->lanes, free);
+    explicit_bzero(&client->seed, sizeof client->seed);
+    free(client);
+}
