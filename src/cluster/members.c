@@ -1,4 +1,5 @@
 /* The cluster's service: turns the registry's entries into peers. */
+#include "src/cluster/membership.h"
 #include "src/cluster/private.h"
 
 #include <string.h>

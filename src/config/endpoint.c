@@ -93,7 +93,7 @@ const void *endpoint_number(const struct sockaddr *socket_address)
     return NULL;
 }
 
-/* The interface's endpoint, or NULL if no other machine could use it. */
+/* The interface's address, or NULL if no other machine could use it. */
 static const void *reachable_number(const struct ifaddrs *interface, bool ipv4_only)
 {
     const void *number = endpoint_number(interface->ifa_addr);

@@ -22,7 +22,7 @@ bool endpoint_is_numeric(const struct endpoint *endpoint);
 /* Whether it stands for every interface, as :PORT, 0.0.0.0 and [::] do. */
 bool endpoint_is_wildcard(const struct endpoint *endpoint);
 
-/* The number in an IPv4 or IPv6 socket endpoint, for inet_ntop; NULL for any other, or NULL. */
+/* The number in an IPv4 or IPv6 socket address, for inet_ntop; NULL for any other, or NULL. */
 const void *endpoint_number(const struct sockaddr *socket_address);
 
 /* Replaces a wildcard host by this machine's address: that of the interface with the default
