@@ -73,7 +73,7 @@ static bool has_room(struct exchange *exchange)
     if (items_left(exchange) > 0 && list_bytes_left(exchange) > 0 &&
         exchange->range_count < RANGES_MAX)
         return true;
-    exchange_outcome(exchange)->cut = true;
+    exchange_more(exchange);
     return false;
 }
 

@@ -66,6 +66,11 @@ void exchange_want(struct exchange *exchange, struct slice want)
     exchange->want_bytes += exchange->reply.size - before;
 }
 
+void exchange_more(struct exchange *exchange)
+{
+    exchange_outcome(exchange)->cut = true;
+}
+
 size_t exchange_room(struct exchange *exchange)
 {
     /* However long the lists are, a reply takes some data, so that every exchange gets further. */
@@ -74,14 +79,14 @@ size_t exchange_room(struct exchange *exchange)
 
     if (used < exchange->page_size && exchange->give_count < GIVES_MAX)
         return exchange->page_size - used;
-    exchange_outcome(exchange)->cut = true;
+    exchange_more(exchange);
     return 0;
 }
 
 void exchange_give(struct exchange *exchange, struct slice data)
 {
     if (exchange->reply.size + data.size > DATA_END_MAX || exchange->give_count > GIVES_MAX) {
-        exchange_outcome(exchange)->cut = true;
+        exchange_more(exchange);
         return;
     }
     exchange_put(exchange, FRAME_DATA, data);

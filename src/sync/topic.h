@@ -86,4 +86,6 @@ void exchange_give(struct exchange *exchange, struct slice data);
 /* How many more bytes the reply should take. Getting 0 marks the reply as one page of more, so
  * ask only when there is more to give; the initiator then starts another exchange at once. */
 size_t exchange_room(struct exchange *exchange);
+/* Marks the reply as one page of more, whatever room is left. */
+void exchange_more(struct exchange *exchange);
 void exchange_fail(struct exchange *exchange, const struct error *err);
