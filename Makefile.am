@@ -16,7 +16,7 @@ check_PROGRAMS =
 check_LIBRARIES =
 EXTRA_PROGRAMS =
 TESTS =
-EXTRA_DIST =
+EXTRA_DIST = README.md .clang-format .clang-tidy .gitignore
 CLEANFILES =
 
 include src/util/local.mk
@@ -38,6 +38,12 @@ include tests/fuzz/local.mk
 include tests/bench/local.mk
 include contrib/local.mk
 include docs/local.mk
+
+# Whole folders are distributed, so take out what a build or a run left in them.
+dist-hook:
+	chmod -R u+w $(distdir)
+	find $(distdir) \( -name __pycache__ -o -name .deps -o -name .dirstamp -o -name '*.o' \
+		-o -path '*/docs/man/*.[1-8]' \) -prune -exec rm -rf {} +
 
 # For contrib/check, which runs the tests itself.
 .PHONY: test-programs list-tests

@@ -22,5 +22,23 @@ AC_ARG_ENABLE([werror],
 AS_IF([test "x$enable_werror" = xyes], [WERROR=-Werror])
 AC_SUBST([WERROR])
 
+AC_PATH_PROG([SCDOC], [scdoc])
+AS_IF([test -z "$SCDOC"], [AC_MSG_WARN([no scdoc: the man pages will not be installed])])
+AM_CONDITIONAL([HAVE_SCDOC], [test -n "$SCDOC"])
+
+dnl REPLFS_DIRECTORY(NAME, CONTENTS, DEFAULT): an option --with-NAME=DIR.
+AC_DEFUN([REPLFS_DIRECTORY], [
+    AC_ARG_WITH([$1], [AS_HELP_STRING([--with-$1=DIR], [where to install $2])], [], [with_$1=$3])
+    AS_CASE([$with_$1], [yes|no], [AC_MSG_ERROR([--with-$1 takes a directory])])
+    AC_SUBST([$1], [$with_$1])])
+
+dnl mount(8) looks for its helpers in /sbin alone, so an installation for the whole system uses it.
+REPLFS_DIRECTORY([mounthelperdir], [mount.replfs],
+    ['$(if $(filter /usr /usr/local,$(prefix)),/sbin,$(sbindir))'])
+REPLFS_DIRECTORY([systemunitdir], [the systemd system unit], ['${prefix}/lib/systemd/system'])
+REPLFS_DIRECTORY([userunitdir], [the systemd user unit], ['${prefix}/lib/systemd/user'])
+REPLFS_DIRECTORY([bashcompletiondir], [bash completions], ['${datadir}/bash-completion/completions'])
+REPLFS_DIRECTORY([zshcompletiondir], [zsh completions], ['${datadir}/zsh/site-functions'])
+
 AC_CONFIG_FILES([Makefile])
 AC_OUTPUT

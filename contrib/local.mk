@@ -1,0 +1,36 @@
+EXTRA_DIST += contrib tests/install
+
+dist_doc_DATA = README.md
+
+recipesdir = $(docdir)/recipes
+recipes_DATA = \
+	contrib/recipes/README.md \
+	contrib/recipes/logrotate.conf \
+	contrib/recipes/nginx.conf \
+	contrib/recipes/rsyslog.conf \
+	contrib/systemd/fstab
+recipes_SCRIPTS = \
+	contrib/recipes/camera-post \
+	contrib/recipes/spool-deliver \
+	contrib/recipes/spool-submit
+
+systemunit_DATA = units/system/replfs.service
+userunit_DATA = units/user/replfs.service
+CLEANFILES += $(systemunit_DATA) $(userunit_DATA)
+
+# Made anew each time, as the prefix may be given to `make install` alone.
+units/%/replfs.service: contrib/systemd/%.service.in FORCE
+	@$(MKDIR_P) $(@D) && sed 's|[@]daemon@|$(bindir)/replfsd|' $< >$@.new && mv -f $@.new $@
+
+.PHONY: FORCE
+FORCE:
+
+install-exec-hook:
+	$(MKDIR_P) '$(DESTDIR)$(mounthelperdir)'
+	$(LN_S) -f '$(bindir)/replfs' '$(DESTDIR)$(mounthelperdir)/mount.replfs'
+
+uninstall-hook:
+	rm -f '$(DESTDIR)$(mounthelperdir)/mount.replfs'
+	for folder in '$(DESTDIR)$(recipesdir)' '$(DESTDIR)$(docdir)'; do \
+		test ! -d "$$folder" || rmdir --ignore-fail-on-non-empty "$$folder"; \
+	done

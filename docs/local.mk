@@ -1,0 +1,12 @@
+EXTRA_DIST += docs
+
+MAN_PAGES = \
+	docs/man/replfs.7
+
+if HAVE_SCDOC
+man_MANS = $(MAN_PAGES)
+endif
+CLEANFILES += $(MAN_PAGES)
+
+$(MAN_PAGES): %: %.scd
+	$(AM_V_GEN)$(MKDIR_P) $(@D) && $(SCDOC) <$< >$@.new && mv $@.new $@
