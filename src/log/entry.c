@@ -170,16 +170,26 @@ bool entries_control(struct slice entries, struct control *out)
     return false;
 }
 
-bool entries_have_marks(struct slice entries)
+static bool have_type(struct slice entries, enum entry_type first, enum entry_type last)
 {
     struct reader reader = reader_of(entries);
     struct entry entry;
 
     while (entry_next(&reader, &entry)) {
-        if (entry.type != ENTRY_CONTROL)
+        if (entry.type >= first && entry.type <= last)
             return true;
     }
     return false;
+}
+
+bool entries_have_marks(struct slice entries)
+{
+    return have_type(entries, ENTRY_CHECKPOINT, ENTRY_CLOSE_HOLE);
+}
+
+bool entries_have_checkpoint(struct slice entries)
+{
+    return have_type(entries, ENTRY_CHECKPOINT, ENTRY_CHECKPOINT);
 }
 
 bool entries_valid(struct slice entries)

@@ -69,4 +69,5 @@ bool entry_next(struct reader *entries, struct entry *out);
 bool entries_control(struct slice entries, struct control *out);
 /* Whether they hold a checkpoint or close anything. */
 bool entries_have_marks(struct slice entries);
+bool entries_have_checkpoint(struct slice entries);
 bool entries_valid(struct slice entries);

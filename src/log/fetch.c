@@ -143,6 +143,7 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
         log->fetching.gap = pull->heights;
         log->fetching.gap_until_ms = now_ms + GAP_REMEMBERED_MS;
         log->fetching.gap_settled = pull->all_answered;
+        log->fetching.gap_final = pull->answers + log_placement(log)->held >= log->placement.holders.count;
     } else if (need->kind == NEED_BODY && !pull->satisfied && log_exists(log)) {
         /* If a holder answered without it, it was trimmed there, and soon will be here. */
         log_fail(log, own, pull->answers > 0 || log_placement(log)->held ? EIO : EHOSTUNREACH,
@@ -187,7 +188,7 @@ static bool is_needless(struct fetch *fetch)
     struct need *need = fetch->need;
 
     if (need->kind == NEED_REPLICAS)
-        return need_replicas(fetch->log, need) == 0;
+        return !need->insist && need_replicas(fetch->log, need) == 0;
     if (need->kind == NEED_GAP)
         return need_gap(fetch->log, (struct height_range){need->first, need->last}, need) == 0;
     return false;

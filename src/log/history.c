@@ -267,6 +267,15 @@ bool history_gap(const struct history *history, size_t index, struct gap *out)
     return out->heights.first <= out->heights.last;
 }
 
+struct totals history_start(const struct history *history)
+{
+    struct gap gap;
+
+    if (history->count == 0)
+        return history->tip.totals;
+    return history_gap(history, 0, &gap) ? gap.before : gap.after;
+}
+
 /* The highest height of `strand` that the lineage, followed up to `top`, passes through. */
 static uint64_t lineage_reach(const struct lineage *lineage, uint64_t top, uint64_t strand)
 {

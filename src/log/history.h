@@ -47,6 +47,8 @@ size_t history_reaching(const struct history *history, uint64_t height);
 /* The segment with `height`, or NULL. */
 const struct segment *history_at(const struct history *history, uint64_t height);
 struct place_filter history_filter(const struct history *history);
+/* The totals of what retention has removed. */
+struct totals history_start(const struct history *history);
 struct point history_end(const struct history *history);
 /* The gap before the segment at `index`; false if there is none. */
 bool history_gap(const struct history *history, size_t index, struct gap *out);

@@ -35,7 +35,8 @@ struct fetching {
     uint64_t fresh_until_ms;
     struct height_range gap;
     uint64_t gap_until_ms;
-    bool gap_settled; /* Every replica that might have it has said no. */
+    bool gap_settled; /* Every holder that is not known to be down has answered. */
+    bool gap_final;   /* Every holder has. */
 };
 
 struct log {

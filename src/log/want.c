@@ -3,9 +3,9 @@
 #include "src/log/commit.h"
 
 enum {
-    HAVES_PER_WANT = 120, /* Keeps a want within the size of a gossip item. */
+    HAVES_PER_WANT = 512,
     HAVE_SIZE_MIN = 18,
-    PAGE_BATCHES_MAX = 4096,
+
 };
 
 static void span_put(struct buffer *out, const struct span *span)
@@ -153,7 +153,7 @@ static void add_batches(struct page *page, const struct span *span, uint64_t fir
     for (uint64_t height = first; height <= last && !page->full; height++) {
         struct error err;
         struct batch batch;
-        if (page->size >= page->limits.size || page->count == PAGE_BATCHES_MAX) {
+        if (page->size >= page->limits.size) {
             page->full = true;
         } else if (log_read(page->log, span_run(span, height), height, !page->limits.stubs,
                             &page->wire, &batch, &err) == 0) {
