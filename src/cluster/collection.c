@@ -69,6 +69,44 @@ void collections_watch(struct node *node, enum directory_kind kind,
     node->collections->watchers[kind].context = context;
 }
 
+void collections_outline(const struct node *node, struct buffer *out)
+{
+    struct map_cursor cursor = {0};
+    const struct collection *collection;
+
+    while ((collection = map_next(&node->collections->newest, &cursor)) != NULL) {
+        buffer_put_sized(out, slice_text(collection->name));
+        buffer_put_varint(out, collection->generation);
+        buffer_put_u8(out, collection->destroyed);
+    }
+}
+
+int collections_check_joiner(const struct node *node, struct slice outline, struct error *err)
+{
+    struct reader reader = reader_of(outline);
+
+    while (reader_more(&reader)) {
+        const struct slice name = read_sized(&reader, NAME_SIZE_MAX);
+        const uint64_t generation = read_bounded(&reader, INT64_MAX);
+        const bool destroyed = read_bounded(&reader, 1) == 1;
+        const struct collection *ours = map_get(&node->collections->newest, name);
+        if (ours == NULL || reader.failed)
+            continue;
+        if (!ours->destroyed && generation + destroyed > ours->generation)
+            return error_set(
+                err, EEXIST,
+                "this node once destroyed a '%.100s', which would destroy the cluster's "
+                "too; join from a new store, and move logs there with 'replfs export'",
+                shown(ours->name).text);
+        if (!destroyed && ours->generation + ours->destroyed > generation)
+            return error_set(err, EEXIST,
+                             "the cluster once destroyed a '%.100s', which would destroy this "
+                             "node's too; save what it holds and destroy it here first",
+                             shown(ours->name).text);
+    }
+    return reader.failed ? error_set(err, EBADMSG, "the list of collections is malformed") : 0;
+}
+
 static void notify(const struct collections *collections, struct collection *collection)
 {
     const enum directory_kind kind = collection->kind;

@@ -34,6 +34,12 @@ void collections_watch(struct node *node, enum directory_kind kind,
                        void (*changed)(void *context, struct collection *collection),
                        void *context);
 
+/* Appends the latest generation of each name, for the check below on another node. */
+void collections_outline(const struct node *node, struct buffer *out);
+/* Fails with EEXIST if a node with that outline, by joining, would destroy a collection on either
+ * side: one side has destroyed a name that the other still uses. */
+int collections_check_joiner(const struct node *node, struct slice outline, struct error *err);
+
 /* These fit struct directory_type. The kind follows from the name's ending. */
 bool collection_exists(struct node *node, const char *name);
 int collection_get_policy(struct node *node, const char *name, struct policy *out,

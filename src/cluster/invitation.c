@@ -1,5 +1,6 @@
 /* The inviter's side of joining. An invitation expires by the monotonic clock; the time of day
  * only carries it over a restart. */
+#include "src/cluster/collection.h"
 #include "src/cluster/membership.h"
 #include "src/cluster/private.h"
 #include "src/cluster/token.h"
@@ -219,6 +220,7 @@ static void on_join(void *context, struct request *request)
     struct reader reader = reader_of(request->body);
     const struct hash secret_hash = hash_of_secret(read_slice(&reader, INVITATION_SECRET_SIZE));
     const struct slice entry = read_sized(&reader, MESSAGE_SIZE_MAX);
+    const struct slice outline = read_sized(&reader, MESSAGE_SIZE_MAX);
     struct invitation *invitation = map_get(&cluster->invitations, BYTES_OF(secret_hash));
     struct error err;
 
@@ -226,7 +228,8 @@ static void on_join(void *context, struct request *request)
         request_refuse_malformed(request);
         return;
     }
-    if (check_invitation(cluster, invitation, &request->from, &err) != 0) {
+    if (check_invitation(cluster, invitation, &request->from, &err) != 0 ||
+        (request->peer == NULL && collections_check_joiner(cluster->node, outline, &err) != 0)) {
         request_refuse(request, &err);
         return;
     }

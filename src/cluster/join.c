@@ -1,4 +1,5 @@
 /* The newcomer's side of joining. What it already holds spreads like any other difference. */
+#include "src/cluster/collection.h"
 #include "src/cluster/membership.h"
 #include "src/cluster/private.h"
 #include "src/cluster/token.h"
@@ -102,6 +103,7 @@ void membership_join(struct node *node, const char *token, struct completion com
 {
     struct invitation_token parsed;
     struct buffer entry = {0};
+    struct buffer outline = {0};
     struct error err;
 
     if (invitation_token_parse(&parsed, token, &err) != 0 ||
@@ -115,6 +117,9 @@ void membership_join(struct node *node, const char *token, struct completion com
     buffer_put(&join->body, parsed.secret, sizeof parsed.secret);
     buffer_put_sized(&join->body, buffer_slice(&entry));
     buffer_free(&entry);
+    collections_outline(node, &outline);
+    buffer_put_sized(&join->body, buffer_slice(&outline));
+    buffer_free(&outline);
     join->outgoing = (struct outgoing){
         .to = parsed.inviter,
         .address = join->token.address,

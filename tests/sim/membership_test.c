@@ -311,6 +311,26 @@ SCENARIO(no_late_setting_revives_a_destroyed_collection, 3)
     assert_int_equal(collection_find(a->node, "carts.kv")->policy.replicas, 4);
 }
 
+SCENARIO(joining_never_destroys_a_collection_on_either_side, 1)
+{
+    struct sim_node *user = start_node(sim), *destroyer = start_node(sim);
+
+    assert_int_equal(configure(user, "carts.kv", 3), 0);
+    assert_int_equal(configure(destroyer, "carts.kv", 3), 0);
+    assert_int_equal(run(collection_destroy, destroyer, "carts.kv"), 0);
+    assert_int_equal(sim_join(user, destroyer), EEXIST);
+    assert_int_equal(sim_join(destroyer, user), EEXIST);
+    assert_int_equal(configure(destroyer, "carts.kv", 3), 0);
+    assert_int_equal(sim_join(destroyer, user), EEXIST);
+    assert_true(collection_exists(user->node, "carts.kv"));
+
+    assert_int_equal(run(collection_destroy, user, "carts.kv"), 0);
+    assert_int_equal(configure(user, "own.kv", 3), 0);
+    assert_int_equal(sim_join(user, destroyer), 0);
+    assert_true(collection_exists(user->node, "carts.kv"));
+    assert_true(collection_exists(destroyer->node, "own.kv"));
+}
+
 static bool registries_equal(const struct sim *sim)
 {
     struct buffer all = {0};
@@ -369,6 +389,7 @@ int main(void)
         cmocka_unit_test(a_node_that_moves_or_is_restored_corrects_its_own_entry),
         cmocka_unit_test(a_clone_is_warned_of_everywhere_without_a_war_of_versions),
         cmocka_unit_test(no_late_setting_revives_a_destroyed_collection),
+        cmocka_unit_test(joining_never_destroys_a_collection_on_either_side),
         cmocka_unit_test(after_any_faults_all_agree_and_nobody_is_taken_for_a_clone),
     };
 
