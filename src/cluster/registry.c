@@ -19,7 +19,6 @@ struct registry_write {
     struct registry *registry;
     struct buffer entries;
     bool offer;
-    bool replace_all;
     struct completion completion;
     struct link link;
 };
@@ -129,11 +128,11 @@ static int apply_write(struct store_write *base, struct sql *sql, struct error *
 {
     const struct registry_write *write = CONTAINER_OF(base, struct registry_write, write);
     struct reader reader = reader_of(buffer_slice(&write->entries));
-    int code = write->replace_all ? registry_table_clear(sql, err) : 0;
+    int code = 0;
 
     while (code == 0 && reader_more(&reader)) {
         const struct registry_entry entry = registry_decode(&reader);
-        const struct registry_row row = {entry.key, entry.version, entry.value, digest_of(&entry)};
+        const struct registry_row row = {entry.key, entry.version, entry.value};
         code = registry_table_merge(sql, &row, err);
     }
     return code;
@@ -263,20 +262,10 @@ void registry_watch_writes(struct node *node, void (*written)(void *context), vo
     node->registry->written_context = context;
 }
 
-struct loading {
-    struct registry *registry;
-    size_t damaged;
-};
-
 static void load_row(void *context, const struct registry_row *row)
 {
-    struct loading *loading = context;
-    const struct registry_entry entry = {row->key, row->version, row->value};
-
-    if (entry.key.size > 0 && digest_of(&entry) == row->checksum)
-        hold(loading->registry, &entry);
-    else
-        loading->damaged++;
+    if (row->key.size > 0)
+        hold(context, &(struct registry_entry){row->key, row->version, row->value});
 }
 
 static void encode_into(void *context, const struct registry_entry *entry)
@@ -289,20 +278,19 @@ void registry_encode_all(const struct node *node, const char *prefix, struct buf
     registry_each(node, prefix, encode_into, out);
 }
 
-/* A damaged row could outrank the good one that gossip brings, so it has to go. */
-static void rewrite_table(struct registry *registry, size_t damaged)
+/* The database was damaged and may have lost rows, which gossip would not see missing. */
+static void on_store_replaced(void *context)
 {
-    struct registry_write write = {.replace_all = true};
+    struct registry *registry = context;
+    struct registry_write write = {0};
 
-    env_note(registry->node->env, LEVEL_WARNING,
-             "dropped %zu damaged entries for members, tokens or settings; peers will resend them",
-             damaged);
     registry_encode_all(registry->node, "", &write.entries);
     submit(registry, &write);
 }
 
 static void registry_close(struct node *node)
 {
+    store_on_replaced(node->local, NULL, NULL);
     map_clear(&node->registry->entries, free);
     free(node->registry->watchers);
     free(node->registry);
@@ -311,16 +299,13 @@ static void registry_close(struct node *node)
 
 static int registry_open(struct node *node, struct error *err)
 {
-    struct loading loading = {.registry = allocate(sizeof *loading.registry)};
-
-    node->registry = loading.registry;
+    node->registry = allocate(sizeof *node->registry);
     node->registry->node = node;
-    if (registry_table_each(store_reader(node->local), load_row, &loading, err) != 0) {
+    if (registry_table_each(store_reader(node->local), load_row, node->registry, err) != 0) {
         registry_close(node);
         return error_wrap(err, "cannot read the list of members");
     }
-    if (loading.damaged > 0)
-        rewrite_table(node->registry, loading.damaged);
+    store_on_replaced(node->local, on_store_replaced, node->registry);
     registry_spread_open(node->registry);
     return 0;
 }
