@@ -27,3 +27,9 @@ libmount_a_SOURCES += \
 	fuse/log/status.c \
 	fuse/log/tail.c \
 	fuse/log/task.c fuse/log/task.h
+
+libmount_a_SOURCES += \
+	fuse/queue/append.c \
+	fuse/queue/inbox.c \
+	fuse/queue/shelf.c \
+	fuse/queue/top.c fuse/queue/top.h

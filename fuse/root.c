@@ -6,6 +6,7 @@
 
 static void (*const top_lookups[DIRECTORY_KIND_COUNT])(struct request *, const char *) = {
     [DIRECTORY_LOG] = log_top_lookup,
+    [DIRECTORY_QUEUE] = queue_top_lookup,
 };
 
 static void root_getattr(struct request *request)

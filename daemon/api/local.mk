@@ -7,6 +7,7 @@ replfsd_SOURCES += \
 	daemon/api/history.c \
 	daemon/api/keys.c \
 	daemon/api/members.c \
+	daemon/api/queue.c \
 	daemon/api/record_json.c daemon/api/record_json.h \
 	daemon/api/records.c \
 	daemon/api/status.c \

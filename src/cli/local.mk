@@ -4,9 +4,11 @@ replfs_SOURCES = \
 	src/cli/checkpoint.c \
 	src/cli/client.c src/cli/client.h \
 	src/cli/command.c src/cli/command.h \
+	src/cli/consumer.c src/cli/consumer.h \
 	src/cli/create.c \
 	src/cli/destroy.c \
 	src/cli/export.c \
+	src/cli/forward.c \
 	src/cli/graph.c \
 	src/cli/help.c src/cli/help.h \
 	src/cli/import.c \

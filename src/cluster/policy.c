@@ -53,6 +53,7 @@ static const struct setting settings[] = {
     {"min-rtt", FIELD(min_rtt_ms), FOR_QUEUE, VALUE_DURATION, 0, 60000, NULL},
     {"lease", FIELD(lease_ms), FOR_QUEUE, VALUE_DURATION, 1, 365 * DAY_MS, NULL},
     {"max-attempts", FIELD(max_attempts), FOR_QUEUE, VALUE_NUMBER, 1, 1000000, NULL},
+    {"max-messages", FIELD(max_messages), FOR_QUEUE, VALUE_NUMBER, 1, UINT32_MAX, NULL},
 };
 
 static const char *const kind_names[] = {
@@ -83,6 +84,7 @@ struct policy policy_default(enum directory_kind kind)
         .failures = POLICY_UNSET,
         .lease_ms = 30000,
         .max_attempts = 10,
+        .max_messages = 10000000,
     };
 }
 

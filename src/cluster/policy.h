@@ -31,6 +31,7 @@ struct policy {
     uint64_t min_rtt_ms;
     uint64_t lease_ms;
     uint64_t max_attempts;
+    uint64_t max_messages;
 };
 
 struct policy policy_default(enum directory_kind kind);

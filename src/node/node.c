@@ -4,6 +4,7 @@
 #include "src/cluster/net.h"
 #include "src/cluster/registry.h"
 #include "src/node/recovery.h"
+#include "src/queue/queue.h"
 #include "src/sync/gossip.h"
 
 #include <string.h>
@@ -15,6 +16,7 @@ static const struct service *const services[] = {
     &registry_service,
     &cluster_service,
     &collections_service,
+    &queues_service,
     /* Last: it calls on all the others. */
     &recovery_service,
 };

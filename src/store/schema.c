@@ -12,6 +12,7 @@ static const char *const local_modules[] = {
 };
 
 static const char *const data_modules[] = {
+    queue_schema,
     NULL,
 };
 

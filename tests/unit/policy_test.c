@@ -50,7 +50,8 @@ static void each_kind_has_its_documented_defaults(void **state UNUSED)
                    "writer-keeps: none\nencrypt: no\n");
     expect_printed(policy_default(DIRECTORY_KV), DIRECTORY_KV, "replicas: 3\nacks: 2\nreads: 2\n");
     expect_printed(policy_default(DIRECTORY_QUEUE), DIRECTORY_QUEUE,
-                   "failures: auto\nmin-rtt: 0\nlease: 30s\nmax-attempts: 10\n");
+                   "failures: auto\nmin-rtt: 0\nlease: 30s\nmax-attempts: 10\n"
+                   "max-messages: 10000000\n");
 }
 
 static void settings_are_read_as_typed(void **state UNUSED)
