@@ -12,6 +12,9 @@ int sql_open(struct sql **out, const char *path, const char *vfs, struct error *
 void sql_close(struct sql *sql);
 sqlite3 *sql_handle(struct sql *sql);
 
+/* What the open transaction has put: see memo.h. */
+struct memos *sql_memos(struct sql *sql);
+
 /* Sets the one callback for a query that met damage. It runs on the thread of that query. */
 void sql_on_damage(struct sql *sql, void (*damaged)(void *context, const struct error *err),
                    void *context);

@@ -2,6 +2,7 @@
 
 #include "src/store/connection.h"
 #include "src/store/files.h"
+#include "src/store/memo.h"
 #include "src/store/page.h"
 #include "src/store/schema.h"
 #include "src/store/wal.h"
@@ -153,7 +154,7 @@ static int open_mark(struct database *database, struct error *err)
 {
     const struct file_name name = file_name(database->path, MARK_SUFFIX);
 
-    database->mark_fd = open(name.text, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    database->mark_fd = open(name.text, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
     if (database->mark_fd < 0)
         return error_set(err, errno, "cannot open %s: %s", name.text, strerror(errno));
     return file_sync_directory(database->path, err);
@@ -276,16 +277,20 @@ bool database_transaction_full(const struct database *database)
 
 int database_commit(struct database *database, bool frees, struct error *err)
 {
-    if (database->vfs == NULL)
-        return sql_run(database->writer, "COMMIT", err);
-    vfs_allow_spare(database->vfs, frees);
-    const int code = sql_run(database->writer, "COMMIT", err);
-    return code == 0 ? check_files(database, err) : code;
+    if (database->vfs != NULL)
+        vfs_allow_spare(database->vfs, frees);
+    int code = sql_run(database->writer, "COMMIT", err);
+    if (code == 0 && database->vfs != NULL)
+        code = check_files(database, err);
+    if (code == 0)
+        memos_write(database->writer, database->mark_fd);
+    return code;
 }
 
 void database_rollback(struct database *database)
 {
     sql_rollback(database->writer);
+    memos_drop(database->writer);
     if (database->vfs != NULL)
         vfs_undo(database->vfs);
 }

@@ -2,6 +2,7 @@
 
 #include "src/store/engine.h"
 #include "src/store/files.h"
+#include "src/store/memo.h"
 #include "src/store/rebuild.h"
 
 struct ruin {
@@ -40,8 +41,14 @@ static int start_copy(struct ruin *ruin, struct error *err)
     const struct file_name copy = file_name(ruin->path.text, REBUILT_SUFFIX);
 
     files_remove(copy.text);
-    const int code = database_open(&ruin->copy, STORE_DATA, copy.text, err);
-    return code == 0 ? rebuild_start(&ruin->rebuild, ruin->path.text, ruin->copy, err) : code;
+    int code = database_open(&ruin->copy, STORE_DATA, copy.text, err);
+    if (code == 0)
+        code = rebuild_start(&ruin->rebuild, ruin->path.text, ruin->copy, err);
+    if (code == 0)
+        code = database_begin(ruin->copy, err);
+    if (code == 0)
+        code = memos_import(ruin->copy->writer, ruin->path.text, err);
+    return code == 0 ? database_commit(ruin->copy, false, err) : code;
 }
 
 static void step_run(struct job *job)

@@ -13,7 +13,7 @@ const char *ruin_path(const struct ruin *ruin);
 /* Makes the temporary database, in steps on the disk worker. Fails with ECANCELED once `*stop` is
  * set. */
 void ruin_read(struct ruin *ruin, const bool *stop, struct completion completion);
-/* After ruin_read: a connection for the loop. */
+/* After ruin_read: a connection for the loop. It also has the table of memo.h. */
 struct sql *ruin_rows(struct ruin *ruin);
 
 /* Removes the temporary database. Unless `salvaged`, ruin_next gives this ruin again, also after a

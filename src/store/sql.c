@@ -1,5 +1,6 @@
 #include "src/store/connection.h"
 
+#include "src/store/memo.h"
 #include "src/util/memory.h"
 
 #include <string.h>
@@ -17,6 +18,7 @@ struct sql {
     size_t prepared_count;
     void (*damaged)(void *context, const struct error *err);
     void *damaged_context;
+    struct memos memos;
 };
 
 static int report_damage(struct sql *sql, int status, struct error *err)
@@ -78,6 +80,7 @@ void sql_close(struct sql *sql)
     for (size_t i = 0; i < sql->prepared_count; i++)
         sqlite3_finalize(sql->prepared[i].statement);
     sqlite3_close(sql->handle);
+    free(sql->memos.memos);
     free(sql->prepared);
     free(sql);
 }
@@ -85,6 +88,11 @@ void sql_close(struct sql *sql)
 sqlite3 *sql_handle(struct sql *sql)
 {
     return sql->handle;
+}
+
+struct memos *sql_memos(struct sql *sql)
+{
+    return &sql->memos;
 }
 
 void sql_on_damage(struct sql *sql, void (*damaged)(void *context, const struct error *err),
