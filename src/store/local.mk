@@ -7,6 +7,7 @@ libcore_a_SOURCES += \
 	src/store/files.h \
 	src/store/invitation_table.c \
 	src/store/invitation_table.h \
+	src/store/memo.c src/store/memo.h \
 	src/store/page.h \
 	src/store/registry_table.c \
 	src/store/registry_table.h \

@@ -1,4 +1,5 @@
 /* Adding, reading and deleting batches. */
+#include "src/store/log_recovery.h"
 #include "src/store/log_rows.h"
 
 #include <inttypes.h>
@@ -91,6 +92,8 @@ static int insert(const struct log_rows *rows, struct place place, const struct 
         query_bind_blob(&query, batch->body);
     else
         query_bind_null(&query);
+    if (batch->whole)
+        log_memo_tip(rows, &batch->tip);
     int code = query_run(&query, err);
     if (code == 0)
         code = insert_marks(rows, place, batch, err);

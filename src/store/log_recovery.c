@@ -2,11 +2,6 @@
 
 #include "src/store/log_rows.h"
 #include "src/store/memo.h"
-#include "src/store/schema.h"
-
-const char log_loss_schema[] =
-    "CREATE TABLE losses (slot INTEGER, tip BLOB, checkpoint INTEGER NOT NULL,"
-    " PRIMARY KEY (slot, tip)) WITHOUT ROWID;";
 
 static uint32_t charter_memo(const struct log_rows *rows)
 {

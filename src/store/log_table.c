@@ -1,4 +1,5 @@
 /* The schema of logs, their catalogue and their imported keys. */
+#include "src/store/log_recovery.h"
 #include "src/store/log_rows.h"
 #include "src/store/schema.h"
 
@@ -17,7 +18,9 @@ const char log_schema[] =
     " PRIMARY KEY (slot, folder, name, file)) WITHOUT ROWID;"
     "CREATE TABLE receipts (slot INTEGER, key BLOB, place INTEGER, request INTEGER NOT NULL,"
     " first INTEGER NOT NULL, last INTEGER NOT NULL, PRIMARY KEY (slot, key, place))"
-    " WITHOUT ROWID;";
+    " WITHOUT ROWID;"
+    "CREATE TABLE losses (slot INTEGER, tip BLOB, checkpoint INTEGER NOT NULL,"
+    " PRIMARY KEY (slot, tip)) WITHOUT ROWID;";
 
 const char log_key_schema[] =
     "CREATE TABLE log_keys (log BLOB PRIMARY KEY, signing BLOB, reading BLOB NOT NULL)"
@@ -59,6 +62,7 @@ int log_table_add(const struct log_rows *rows, struct slice charter, bool indexe
     query_bind_u64(&query, rows->slot);
     query_bind_blob(&query, charter);
     query_bind_u64(&query, indexed);
+    log_memo_charter(rows, charter);
     return query_run(&query, err);
 }
 
@@ -71,6 +75,9 @@ int log_table_set_control(const struct log_rows *rows, struct slice rank, struct
     query_bind_blob(&query, rank);
     query_bind_blob(&query, stub);
     query_bind_u64(&query, rows->slot);
+    /* A rank starts with whether the log is destroyed. */
+    if (rank.data[0] != 0)
+        log_memo_destroyed(rows);
     return query_run(&query, err);
 }
 
