@@ -14,6 +14,14 @@ recipes_SCRIPTS = \
 	contrib/recipes/spool-deliver \
 	contrib/recipes/spool-submit
 
+bashcompletion_DATA = completions/replfs
+zshcompletion_DATA = contrib/completions/_replfs
+CLEANFILES += $(bashcompletion_DATA)
+
+# bash looks for a file with the command's own name.
+completions/replfs: contrib/completions/replfs.bash
+	@$(MKDIR_P) $(@D) && cp -f $< $@
+
 systemunit_DATA = units/system/replfs.service
 userunit_DATA = units/user/replfs.service
 CLEANFILES += $(systemunit_DATA) $(userunit_DATA)

@@ -1,6 +1,7 @@
 EXTRA_DIST += docs
 
 MAN_PAGES = \
+	docs/man/replfs.1 \
 	docs/man/replfs.7
 
 if HAVE_SCDOC

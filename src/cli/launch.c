@@ -15,6 +15,8 @@
 /* The build gives the real ones. */
 #ifndef BINDIR
 #define BINDIR "/usr/local/bin"
+#endif
+#ifndef SBINDIR
 #define SBINDIR "/usr/local/sbin"
 #endif
 
