@@ -34,7 +34,7 @@ _replfs_paths() {
 _replfs_settings() {
     case $1 in
     *.kv) _replfs_words {replicas,acks,reads}= ;;
-    *.queue) _replfs_words {failures,min-rtt,lease,max-attempts}= ;;
+    *.queue) _replfs_words {failures,min-rtt,lease,max-attempts,max-messages}= ;;
     *) _replfs_words {replicas,acks,reads,retain-age,retain-bytes,writer-keeps,encrypt}= ;;
     esac
 }

@@ -13,7 +13,7 @@
     "  writer-keeps=none  replicated history that the writer itself keeps, such as 10M\n"    \
     "  encrypt=no         seal bodies and file names; only at creation\n"                    \
     "Of NAME.kv: replicas=3, acks=2, reads=2.\n"                                             \
-    "Of NAME.queue: failures=1, min-rtt=0, lease=30s, max-attempts=10,\n"
+    "Of NAME.queue: failures=1, min-rtt=0, lease=30s, max-attempts=10,\n"                    \
     "max-messages=10000000.\n"
 
 static int send_settings(struct command *command, const char *method, struct error *err)
