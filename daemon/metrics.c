@@ -10,6 +10,7 @@
 #include "src/sync/gossip.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 #include <string.h>
 
 #define METRICS_TYPE "text/plain; version=0.0.4; charset=utf-8"
@@ -201,15 +202,22 @@ static bool may_read(struct http_request *request, const char *escaped_name)
 static void print_gauge(struct buffer *out, struct http_request *request,
                         const struct directory_gauge *gauge, const json_t *entries)
 {
+    uint64_t greatest = 0;
+    char name_of_greatest[64];
+
     describe(out, gauge->name, "gauge", gauge->help);
     for (size_t i = 0; i < json_array_size(entries); i++) {
         const json_t *entry = json_array_get(entries, i);
         const char *name = json_string_value(json_object_get(entry, "name"));
         const json_t *value = json_object_get(entry, gauge->field);
+        greatest = MAX(greatest, (uint64_t)json_integer_value(value));
         if (name != NULL && json_is_integer(value) && may_read(request, name))
             print_labelled(out, gauge->name, kind_labels[gauge->kind], name,
                            (uint64_t)json_integer_value(value));
     }
+    /* It names no directory, so alerts work with any token. */
+    snprintf(name_of_greatest, sizeof name_of_greatest, "max_%s", gauge->name);
+    print_plain(out, name_of_greatest, "gauge", "The greatest over all directories.", greatest);
 }
 
 static void print_reports(struct buffer *out, struct http_request *request)

@@ -7,3 +7,8 @@ libconfig_a_SOURCES = \
 	src/config/mount_table.c src/config/mount_table.h \
 	src/config/settings.c src/config/settings_file.c src/config/settings.h \
 	src/config/store_path.c src/config/store_path.h
+
+check_PROGRAMS += tests/unit/settings_test
+TESTS += tests/unit/settings_test
+tests_unit_settings_test_CFLAGS = $(TEST_CFLAGS)
+tests_unit_settings_test_LDADD = libconfig.a $(TEST_LIBS) $(INIH_LIBS)
