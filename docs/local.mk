@@ -2,7 +2,9 @@ EXTRA_DIST += docs
 
 MAN_PAGES = \
 	docs/man/replfs.1 \
-	docs/man/replfs.7
+	docs/man/replfs.7 \
+	docs/man/replfs.conf.5 \
+	docs/man/replfsd.8
 
 if HAVE_SCDOC
 man_MANS = $(MAN_PAGES)
