@@ -202,6 +202,7 @@ static void end(struct call *call, bool answered, const struct error *err)
 
 static void abandon(struct call *call, const struct error *err)
 {
+    // NOLINTNEXTLINE(clang-analyzer-unix.Malloc): it misses that an ended call leaves the list.
     if (call->handle != NULL)
         transfers_remove(call->lane->client->transfers, call->handle);
     end(call, false, err);

@@ -117,6 +117,7 @@ refused() { run -1 timeout 30 replfsd "$@"; }
     log=$(store_of a)/replfsd.log
     head -c 1048576 /dev/zero >"$log"
     # The pipe would never end if the daemon held it.
+    # shellcheck disable=SC2016 # for the inner shell
     timeout 30 bash -c 'replfsd -s "$0" --detach 7>&1 2>&1 | cat' "$(store_of a)"
     node_answers a
     grep -qE '^[0-9T:.-]+Z info: replfsd .* is ready: node a ' "$log"
@@ -168,12 +169,11 @@ refused() { run -1 timeout 30 replfsd "$@"; }
     spawn follower cat "$door/tail/follow@1"
     spawn streamer curl -sN --unix-socket "$(store_of a)/replfsd.sock" \
         "http://localhost/v1/logs/door/follow?from=1"
-    # shellcheck disable=SC2016 # for the inner shell
     spawn writer python3 -c 'import os, signal, sys
 os.write(os.open(sys.argv[1], os.O_WRONLY | os.O_APPEND), b"unfinished")
 print("written", flush=True)
 signal.pause()' "$door/events"
-    eventually grep -q first "$SANDBOX/follower.out" 
+    eventually grep -q first "$SANDBOX/follower.out"
     eventually grep -q first "$SANDBOX/streamer.out"
     node_signal b STOP
     eventually grep -q written "$SANDBOX/writer.out"
