@@ -1,6 +1,7 @@
 libcore_a_SOURCES += \
 	src/cluster/cluster.h \
 	src/cluster/collection.c src/cluster/collection.h \
+	src/cluster/courier.c src/cluster/courier.h \
 	src/cluster/identity.c \
 	src/cluster/invitation.c \
 	src/cluster/join.c \

@@ -7,4 +7,5 @@ libcore_a_SOURCES += \
 	src/util/map.c src/util/map.h \
 	src/util/memory.c src/util/memory.h \
 	src/util/text.c src/util/text.h \
-	src/util/units.c src/util/units.h
+	src/util/units.c src/util/units.h \
+	src/util/wait_group.c src/util/wait_group.h

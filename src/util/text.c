@@ -111,6 +111,15 @@ struct label hex_of(struct slice bytes)
     return label;
 }
 
+void text_put_hex(struct slice bytes, struct buffer *out)
+{
+    const size_t step = sizeof(struct label) / 2 - 1;
+
+    for (size_t at = 0; at < bytes.size; at += step)
+        buffer_put_slice(
+            out, slice_text(hex_of(slice_part(bytes, at, MIN(step, bytes.size - at))).text));
+}
+
 static uint8_t hex_digit(uint8_t digit)
 {
     return (uint8_t)(isdigit(digit) ? digit - '0' : tolower(digit) - 'a' + 10);

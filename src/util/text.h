@@ -35,6 +35,8 @@ json_t *json_count(uint64_t count);
 
 /* Lower-case hex of at most 47 bytes. */
 struct label hex_of(struct slice bytes);
+/* Appends the same of any number of bytes. */
+void text_put_hex(struct slice bytes, struct buffer *out);
 /* Decodes exactly `size` bytes from hex of either case. */
 bool hex_parse(struct slice hex, uint8_t *out, size_t size);
 
