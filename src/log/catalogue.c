@@ -1,6 +1,5 @@
 /* The logs that a node knows of: their charters, newest controls, names and keys. */
 #include "src/log/internal.h"
-#include "src/log/writer.h"
 
 #include <stdarg.h>
 #include <stdio.h>
@@ -337,7 +336,6 @@ int catalogue_load(struct logs *logs, struct error *err)
 
 static void log_free(struct log *log)
 {
-    writer_free(log);
     timer_stop(log->node->env, &log->follow_timer);
     free(log->shown_name);
     buffer_free(&log->charter_wire);

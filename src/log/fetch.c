@@ -152,6 +152,10 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
     } else if (need->kind == NEED_REPLICAS) {
         const size_t wanted = reads_wanted(log, need);
         const size_t answers = pull->answers + knows_the_log(log);
+        if (answers < wanted && need->best_effort) {
+            need->asked_replicas = true;
+            return;
+        }
         if (answers < wanted) {
             log_fail(log, own, EHOSTUNREACH,
                      "needs %zu of its holders for a read, and %zu answered; see 'replfs peers'",

@@ -175,6 +175,8 @@ static void store(struct job *job)
         return;
     }
     pass_over_trimmed(ingestion, log);
+    if (ingestion->source == INGEST_STUBS && ingestion->delivery.count > 0)
+        log->fetched_ms = env_now_ms(log->node->env);
     if (log->stored && ingestion->delivery.count == 0 && ingestion->delivery.control == NULL)
         finish(ingestion, NULL);
     else

@@ -78,7 +78,8 @@ struct log {
     size_t progress_count;
     bool caught_up; /* It has had all that another holder had, since it became one. */
     struct fetching fetching;
-    uint64_t used_ms;
+    uint64_t used_ms;    /* When it was last read. */
+    uint64_t fetched_ms; /* When stubs last came. */
 
     struct writer *writer;
     struct observers observers;
@@ -90,8 +91,12 @@ struct log {
     bool indexing;
     bool retaining;
     uint64_t retain_due_ms;
+    uint64_t retain_retry_ms;
+    struct totals trimmed; /* By this node's newest trim. */
+    bool merging;
     bool handing_over;
     uint64_t handover_due_ms;
+    uint64_t offered_generation;
     size_t drops; /* Deletions under way. */
 };
 
@@ -116,16 +121,17 @@ struct logs {
     struct peer_set eligible; /* The members that can hold anything. */
     uint64_t eligible_version;
 
+    struct timer redirect_timer;
     struct timer upkeep_timer;
     uint64_t upkeep_ticks;
     size_t handovers;
     size_t progress_calls;
+    size_t progress_turn;
     size_t queued_bytes;     /* Accepted by writers and not committed. */
     size_t unfinished_bytes; /* Accepted by appenders and not yet records. */
     struct list waiting_for_room;
     uint64_t next_file_id;
     bool catalogue_unsure; /* It started empty, and no peer has been asked yet. */
-    bool salvaging;        /* Writers wait: what they would append to is still being recovered. */
     struct log_counters counters;
 };
 
@@ -186,7 +192,7 @@ void log_sweep(struct log *log);
 /* retention.c: on the writer, trims by size and by age. */
 void log_retain(struct log *log);
 /* keys.c: indexes the batches that came before the key. */
-void log_index_files(struct log *log);
+void log_index_files(struct log *log, struct completion completion);
 /* handoff.c: gives the holders what this node has and should not keep, then drops it. */
 void log_hand_over(struct log *log);
 bool log_has_surplus(struct log *log);

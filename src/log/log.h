@@ -67,6 +67,7 @@ struct need {
     uint64_t asked_first; /* The gap that has been asked for. */
     uint64_t asked_last;
     bool asked_replicas;
+    bool best_effort; /* Too few of them answering is no error. */
     bool committed;
     uint32_t rounds;
     uint64_t reads; /* The caller may set this, in place of the log's setting. */

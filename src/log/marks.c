@@ -1,13 +1,12 @@
 #include "src/log/marks.h"
 
-#include <string.h>
-
 void marks_free(struct marks *marks)
 {
     for (size_t i = 0; i < marks->checkpoint_count; i++)
         free(marks->checkpoints[i].name);
     free(marks->checkpoints);
     free(marks->holes);
+    map_clear(&marks->by_name, NULL);
     map_clear(&marks->closings, free);
     *marks = (struct marks){0};
 }
@@ -94,6 +93,8 @@ int marks_load(struct marks *marks, const struct log_rows *rows, struct error *e
         return code;
     }
     sort(loaded.checkpoints, loaded.checkpoint_count, sizeof(struct mark), compare_checkpoints);
+    for (size_t i = 0; i < loaded.checkpoint_count; i++)
+        map_put(&loaded.by_name, slice_text(loaded.checkpoints[i].name), &loaded.checkpoints[i]);
     join_holes(&loaded);
     marks_free(marks);
     *marks = loaded;
@@ -123,9 +124,5 @@ bool marks_close_hole(const struct marks *marks, struct height_range hole)
 
 const struct mark *marks_find(const struct marks *marks, const char *name)
 {
-    for (size_t i = marks->checkpoint_count; i > 0; i--) {
-        if (strcmp(marks->checkpoints[i - 1].name, name) == 0)
-            return &marks->checkpoints[i - 1];
-    }
-    return NULL;
+    return map_get(&marks->by_name, slice_text(name));
 }

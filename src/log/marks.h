@@ -29,6 +29,7 @@ struct height_range {
 struct marks {
     struct mark *checkpoints; /* Oldest first. */
     size_t checkpoint_count;
+    struct map by_name; /* To the newest of that name. */
     struct map closings;
     struct height_range *holes; /* In order, and apart. */
     size_t hole_count;

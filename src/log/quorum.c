@@ -161,3 +161,13 @@ void quorum_wait(struct writer *writer, struct height_range heights, uint64_t ac
     writer->urgent_height = MAX(writer->urgent_height, heights.last);
     writer_pump(writer);
 }
+
+void quorum_await_idle(struct writer *writer, struct completion completion)
+{
+    if (writer->drafts.count > 0 || writer->waiters.last == NULL) {
+        log_commit(writer->log, completion);
+        return;
+    }
+    const struct waiter *newest = waiter_of(writer->waiters.last);
+    quorum_wait(writer, newest->heights, newest->acks, completion);
+}

@@ -58,7 +58,7 @@ static bool has_room(const struct writer *writer)
             writer->queued_bytes < 4 * KIB);
 }
 
-static int check_key(struct log *log, struct error *err)
+static int check_key(struct log *log, bool taking_over, struct error *err)
 {
     const struct peer *writer = cluster_find(log->node, &log->control.writer);
 
@@ -68,7 +68,7 @@ static int check_key(struct log *log, struct error *err)
         return log_fail(log, err, EROFS, "has been destroyed; only this archive still has it");
     if (log->charter.policy.encrypt && !log->secrets.can_read)
         return log_fail(log, err, ENOKEY, "is encrypted, and this node has no key for it");
-    if (log->secrets.can_sign)
+    if (taking_over ? log->secrets.can_sign : log_is_writer(log))
         return 0;
     return log_fail(log, err, EROFS, "is written by node %s; do this there, or bring the key with "
                     "'replfs key export' and 'key import'",
@@ -83,7 +83,7 @@ static int enter(struct log *log, struct need *need, struct error *err)
         return log_fail(log, err, ECANCELED, "takes nothing more: the daemon is stopping");
     if (!log->indexed)
         return log_fail(log, err, EBUSY, "is being indexed with its new key; try again shortly");
-    if (!writer->caught_up || store_salvaging(log->node->data) ||
+    if (!writer->caught_up || writer->paused || store_salvaging(log->node->data) ||
         (!has_room(writer) && writer->failure.code == 0)) {
         need->kind = NEED_WRITER;
         return EAGAIN;
@@ -91,20 +91,17 @@ static int enter(struct log *log, struct need *need, struct error *err)
     return writer_follow_main(writer, err);
 }
 
-int writer_enter_for_control(struct log *log, struct need *need, struct error *err)
+int writer_enter_for_control(struct log *log, bool taking_over, struct need *need, struct error *err)
 {
-    const int code = check_key(log, err);
+    const int code = check_key(log, taking_over, err);
 
     return code != 0 ? code : enter(log, need, err);
 }
 
 int writer_enter(struct log *log, uint64_t acks, struct need *need, struct error *err)
 {
-    int code = check_key(log, err);
+    int code = check_key(log, false, err);
 
-    if (code == 0 && !log_is_writer(log))
-        code = log_fail(log, err, EROFS, "has moved to another writer; 'replfs key import' here "
-                        "would take it back");
     if (code == 0 && log->writer != NULL && log->writer->failure.code != 0) {
         *err = log->writer->failure;
         code = err->code;

@@ -168,7 +168,7 @@ static void give_page(struct exchange *exchange, const struct want *want)
     }
     buffer_free(&parcel);
     if (more)
-        exchange_room(exchange);
+        exchange_more(exchange);
 }
 
 static void serve_spans(void *logs, struct exchange *exchange, struct slice encoded)

@@ -158,6 +158,7 @@ static void committed(void *context, const struct error *err)
         push_kick(writer);
         quorum_update(writer);
         log_retain(log);
+        log_hand_over(log);
         writer_pump(writer);
     }
     writers_wake(log->node->logs, NULL);

@@ -83,6 +83,7 @@ struct writer {
     /* readiness.c */
     bool caught_up;
     bool catching_up;
+    bool paused; /* A checkpoint waits for the drafts to drain. */
     struct list waiting_to_catch_up;
 
     /* quorum.c */
@@ -118,8 +119,8 @@ void writer_stop(struct log *log);
 /* The start of every change: may this node append now? Leaves `log->writer` on main's end.
  * `acks` is 0 for the log's setting. */
 int writer_enter(struct log *log, uint64_t acks, struct need *need, struct error *err);
-/* The same for a control, which needs no quorum and may come from any holder of the key. */
-int writer_enter_for_control(struct log *log, struct need *need, struct error *err);
+/* The same for a control, which needs no quorum. `taking_over` lets any holder of the key in. */
+int writer_enter_for_control(struct log *log, bool taking_over, struct need *need, struct error *err);
 void writer_await_ready(struct log *log, struct completion completion);
 /* Lets those go on who waited for room or for a salvage. */
 void writers_wake(struct logs *logs, const struct error *err);
@@ -167,6 +168,22 @@ void draft_put_control(struct writer *writer, struct control *control);
 const struct dirty_file *writer_file(const struct log *log, uint64_t id);
 const struct dirty_file *writer_named(const struct log *log, uint64_t folder, const char *name);
 
+/* revise.c */
+
+/* A change of the log's control. */
+struct revision {
+    struct attempt attempt;
+    /* Edits a copy of the newest control. May fail, also with EAGAIN; EALREADY ends the revision
+     * with success and nothing logged. */
+    int (*edit)(struct revision *revision, struct control *control, struct error *err);
+    bool taking_over;
+    struct completion completion;
+};
+
+/* Logs the change, and completes once it is on this node's disk and announced. `revision` lasts
+ * until then. */
+void log_revise(struct log *log, struct revision *revision);
+
 /* names.c */
 
 /* Like file_at_path, for a writer that has entered. */
@@ -188,6 +205,8 @@ void writer_append_zeros(struct writer *writer, const struct file_state *file, u
 /* Completes once heights `first` to `last` are on this node's disk and on `acks` nodes. */
 void quorum_wait(struct writer *writer, struct height_range heights, uint64_t acks,
                  struct completion completion);
+/* Completes once the present drafts have their quorum, or else when the longest wait is over. */
+void quorum_await_idle(struct writer *writer, struct completion completion);
 /* Looks again at who has what. */
 void quorum_update(struct writer *writer);
 /* Fails those who wait for anything above `height`. */

@@ -1,0 +1,199 @@
+/* Retention: the writer decides what goes, and says so in a signed control. Replicas only obey, so
+ * their clocks play no part. */
+#include "src/log/fetch.h"
+#include "src/log/writer.h"
+
+enum {
+    AGE_CHECK_MIN_MS = 1000,
+    AGE_CHECK_MAX_MS = 3600 * 1000,
+    CLOCKS_ASKED = 3,
+};
+
+struct trim {
+    struct revision revision;
+    struct log *log;
+    bool by_age;
+    int64_t now_ns;
+    size_t clocks_awaited;
+    bool clock_heard;
+    int64_t latest_clock_ns;
+};
+
+static struct totals trimmed_so_far(const struct log *log)
+{
+    const struct totals start = history_start(&log->main);
+
+    return start.records > log->trimmed.records ? start : log->trimmed;
+}
+
+/* A quarter of slack keeps the trims few. */
+static bool is_too_large(const struct log *log)
+{
+    const uint64_t limit = log->control.policy.retain_bytes;
+    const uint64_t kept = log->main.tip.totals.bytes - MIN(trimmed_so_far(log).bytes, log->main.tip.totals.bytes);
+
+    return limit != POLICY_UNSET && kept > limit && kept - limit > limit / 4;
+}
+
+/* The first height to keep. */
+static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
+{
+    struct log *log = trim->log;
+    const struct history *main = &log->main;
+    const struct policy *policy = &log->control.policy;
+    struct need *need = &trim->revision.attempt.need;
+    uint64_t height = 0;
+    int code = 0;
+
+    *floor = 0;
+    if (is_too_large(log)) {
+        code = history_search(log, main, MEASURE_BYTES, main->tip.totals.bytes - policy->retain_bytes,
+                              &height, need, err);
+        *floor = code == ENOENT ? main->tip.height + 1 : height;
+    }
+    if ((code == 0 || code == ENOENT) && trim->by_age && policy->retain_age_ms != POLICY_UNSET) {
+        const int64_t oldest_ns = MAX(trim->now_ns, 0) - (int64_t)policy->retain_age_ms * NS_PER_MS;
+        code = history_search(log, main, MEASURE_TIME, (uint64_t)oldest_ns, &height, need, err);
+        *floor = MAX(*floor, code == ENOENT ? main->tip.height + 1 : height);
+    }
+    return code == ENOENT ? 0 : code;
+}
+
+static void cut_main(const struct history *main, uint64_t floor, struct totals before,
+                     struct control *control)
+{
+    for (size_t i = 0; i < main->count; i++) {
+        const struct segment *segment = &main->segments[i];
+        const struct lineage *lineage = &segment->run->tip.lineage;
+        const bool whole = segment->last < floor;
+        if (lineage->starts[0].first < floor)
+            control_add_cut(control, &(struct cut){lineage->starts[0].strand,
+                                                   whole ? segment->last + 1 : floor,
+                                                   whole ? segment->after : before});
+        /* Strands that ended inside a hole. */
+        for (size_t j = 1; j < lineage->count; j++) {
+            if (lineage->starts[j - 1].first <= floor)
+                control_add_cut(control, &(struct cut){lineage->starts[j].strand,
+                                                       lineage->starts[j - 1].first, before});
+        }
+        if (!whole)
+            break;
+    }
+}
+
+static bool keeps_strand(const struct history *main, uint64_t floor, uint64_t strand)
+{
+    for (size_t i = history_reaching(main, floor); i < main->count; i++) {
+        if (tip_strand(&main->segments[i].run->tip) == strand)
+            return true;
+    }
+    return false;
+}
+
+/* Another branch goes once it is no newer than what main loses. */
+static void cut_branches(const struct log *log, uint64_t floor, int64_t time_ns, struct control *control)
+{
+    for (size_t i = 0; i < log->graph.count; i++) {
+        const struct tip *tip = &log->graph.vertices[i].run.tip;
+        if (tip->time_ns <= time_ns && !keeps_strand(&log->main, floor, tip_strand(tip)))
+            control_add_cut(control, &(struct cut){tip_strand(tip), tip->height + 1, tip->totals});
+    }
+}
+
+static int edit(struct revision *revision, struct control *control, struct error *err)
+{
+    struct trim *trim = CONTAINER_OF(revision, struct trim, revision);
+    struct log *log = trim->log;
+    struct tip last = {.time_ns = INT64_MIN};
+    struct totals before = {0};
+    uint64_t floor = 0;
+    int code = find_floor(trim, &floor, err);
+    const struct segment *segment = floor > 0 ? history_at(&log->main, floor - 1) : NULL;
+
+    if (code == 0 && floor > 0)
+        code = history_before(log, &log->main, floor, &before, &revision->attempt.need, err);
+    if (code == 0 && segment != NULL)
+        code = log_tip_at(log, segment->run, floor - 1, &last, &revision->attempt.need, err);
+    if (code != 0)
+        return code;
+    /* A trim is a batch too, so one that removes no record would never be the last. */
+    if (before.records <= trimmed_so_far(log).records)
+        return EALREADY;
+    cut_main(&log->main, floor, before, control);
+    cut_branches(log, floor, last.time_ns, control);
+    log->trimmed = before;
+    return 0;
+}
+
+static void trimmed(void *context, const struct error *err)
+{
+    struct trim *trim = context;
+
+    trim->log->retaining = false;
+    if (err != NULL)
+        trim->log->retain_retry_ms = env_now_ms(trim->log->node->env) + AGE_CHECK_MIN_MS;
+    free(trim);
+}
+
+/* A clock that has jumped ahead must not erase the log on every replica, so age is judged by the
+ * writer's clock only as far as some other member's agrees. */
+static void on_clock(void *context, struct peer *peer UNUSED, const struct error *err,
+                     struct slice answer)
+{
+    struct trim *trim = context;
+    int64_t clock_ns;
+
+    if (err == NULL && progress_read_clock(answer, &clock_ns)) {
+        trim->latest_clock_ns = trim->clock_heard ? MAX(trim->latest_clock_ns, clock_ns) : clock_ns;
+        trim->clock_heard = true;
+    }
+    if (--trim->clocks_awaited > 0)
+        return;
+    if (trim->clock_heard)
+        trim->now_ns = MIN(trim->now_ns, trim->latest_clock_ns);
+    else if (cluster_members(trim->log->node)->count > 1)
+        trim->by_age = false;
+    log_revise(trim->log, &trim->revision);
+}
+
+static void ask_clocks(struct trim *trim)
+{
+    struct node *node = trim->log->node;
+    const struct peer_set *members = cluster_members(node);
+
+    trim->clocks_awaited = 1;
+    for (size_t i = 0; trim->by_age && i < members->count && trim->clocks_awaited <= CLOCKS_ASKED; i++) {
+        if (!members->peers[i]->self && peer_usable(members->peers[i])) {
+            trim->clocks_awaited++;
+            progress_ask_clock(node, members->peers[i], on_clock, trim);
+        }
+    }
+    on_clock(trim, NULL, NULL, (struct slice){0});
+}
+
+void log_retain(struct log *log)
+{
+    const struct policy *policy = &log->control.policy;
+    struct env *env = log->node->env;
+    struct error err;
+
+    if ((policy->retain_bytes == POLICY_UNSET && policy->retain_age_ms == POLICY_UNSET) ||
+        log->retaining || !log_is_writer(log) || log->control.destroyed || log->node->closing ||
+        env_now_ms(env) < log->retain_retry_ms || log_arrange(log, &err) != 0)
+        return;
+    const bool by_age = policy->retain_age_ms != POLICY_UNSET && env_now_ms(env) >= log->retain_due_ms &&
+                        log->main.tip.totals.records > trimmed_so_far(log).records;
+    if (!by_age && !is_too_large(log))
+        return;
+    if (by_age)
+        log->retain_due_ms =
+            env_now_ms(env) + MIN(MAX(policy->retain_age_ms / 8, AGE_CHECK_MIN_MS / 2), AGE_CHECK_MAX_MS);
+
+    struct trim *trim = allocate(sizeof *trim);
+    trim->revision = (struct revision){.edit = edit, .completion = {trimmed, trim}};
+    trim->log = log;
+    trim->by_age = by_age;
+    trim->now_ns = env->wall_ns(env);
+    log->retaining = true;
+    ask_clocks(trim);
+}
