@@ -5,7 +5,9 @@
 
 #include <string.h>
 
-enum { UNFINISHED_MS = 1000 };
+enum {
+    UNFINISHED_MS = 1000
+};
 
 /* On the whole node. Past it, what an appender holds becomes a record early. */
 #define UNFINISHED_SIZE_MAX (32 * MIB)
@@ -30,8 +32,8 @@ const struct open_file *writer_open_file(const struct log *log, uint64_t id)
     return log->writer != NULL ? map_get(&log->writer->open_files, KEY_OF(id)) : NULL;
 }
 
-/* The file's state on main. If main has moved to a history without it, or retention has taken all of
- * it, the open file goes on under its path. */
+/* The file's state on main. If main has moved to a history without it, or retention has taken all
+ * of it, the open file goes on under its path. */
 static int resolve(struct open_file *file, struct file_state *out, struct error *err)
 {
     struct writer *writer = file->writer;
@@ -87,7 +89,8 @@ static void hold(struct open_file *file, struct buffer *held, struct slice data)
 
 static bool holds_too_much(const struct open_file *file, const struct buffer *held)
 {
-    return held->size >= RECORD_SIZE_MAX || node_of(file)->logs->unfinished_bytes > UNFINISHED_SIZE_MAX;
+    return held->size >= RECORD_SIZE_MAX ||
+           node_of(file)->logs->unfinished_bytes > UNFINISHED_SIZE_MAX;
 }
 
 static int finish_record(struct open_file *file, struct error *err)
@@ -101,7 +104,8 @@ static int finish_record(struct open_file *file, struct error *err)
 }
 
 /* What was written without O_APPEND has its place in the file already, so it goes first. */
-static int append_lines(struct open_file *file, struct slice data, int64_t time_ns, struct error *err)
+static int append_lines(struct open_file *file, struct slice data, int64_t time_ns,
+                        struct error *err)
 {
     const int code = finish_record(file, err);
 
@@ -112,7 +116,8 @@ static int finish_line(struct appender *appender, struct error *err)
 {
     if (appender->line.size == 0)
         return 0;
-    const int code = append_lines(appender->file, buffer_slice(&appender->line), appender->line_ns, err);
+    const int code =
+        append_lines(appender->file, buffer_slice(&appender->line), appender->line_ns, err);
     if (code == 0)
         discard(appender->file, &appender->line, &appender->timer);
     return code;
@@ -146,12 +151,14 @@ static void on_line_due(void *context)
     struct error err;
 
     if (finish_line(appender, &err) != 0)
-        timer_start(node_of(appender->file)->env, &appender->timer, UNFINISHED_MS, on_line_due, appender);
+        timer_start(node_of(appender->file)->env, &appender->timer, UNFINISHED_MS, on_line_due,
+                    appender);
 }
 
 void appenders_finish(struct writer *writer)
 {
-    struct open_file **files = reallocate(NULL, writer->open_files.count, sizeof(struct open_file *));
+    struct open_file **files =
+        reallocate(NULL, writer->open_files.count, sizeof(struct open_file *));
     struct map_cursor cursor = {0};
     size_t count = 0;
     struct error err;
@@ -174,8 +181,8 @@ static int check_end_known(struct log *log, const struct file_row *row, struct n
     const struct history *main = &log->main;
     struct gap gap;
 
-    for (size_t i = history_reaching(main, row->place.height); main->gap_count > 0 && i < main->count;
-         i++) {
+    for (size_t i = history_reaching(main, row->place.height);
+         main->gap_count > 0 && i < main->count; i++) {
         if (!history_gap(main, i, &gap) || gap.heights.first < row->place.height ||
             gap.after.bytes == gap.before.bytes || marks_close_hole(&log->marks, gap.heights))
             continue;
@@ -253,16 +260,20 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
 /* Takes from `data` what belongs to the line that is being held. */
 static int continue_line(struct appender *appender, struct slice *data, struct error *err)
 {
-    const size_t room = MIN(data->size, RECORD_SIZE_MAX - MIN(appender->line.size, RECORD_SIZE_MAX));
+    const size_t room =
+        MIN(data->size, RECORD_SIZE_MAX - MIN(appender->line.size, RECORD_SIZE_MAX));
     const uint8_t *end = memchr(data->data, '\n', room);
     const size_t size = end != NULL ? (size_t)(end - data->data) + 1 : room;
 
     hold(appender->file, &appender->line, slice_part(*data, 0, size));
     *data = slice_part(*data, size, data->size - size);
-    return end != NULL || holds_too_much(appender->file, &appender->line) ? finish_line(appender, err) : 0;
+    return end != NULL || holds_too_much(appender->file, &appender->line)
+               ? finish_line(appender, err)
+               : 0;
 }
 
-static int write_lines(struct appender *appender, struct slice data, int64_t now_ns, struct error *err)
+static int write_lines(struct appender *appender, struct slice data, int64_t now_ns,
+                       struct error *err)
 {
     struct open_file *file = appender->file;
     int code = appender->line.size > 0 ? continue_line(appender, &data, err) : 0;
@@ -282,7 +293,8 @@ static int write_lines(struct appender *appender, struct slice data, int64_t now
     return holds_too_much(file, &appender->line) ? finish_line(appender, err) : 0;
 }
 
-static int write_record(struct open_file *file, struct slice data, int64_t now_ns, struct error *err)
+static int write_record(struct open_file *file, struct slice data, int64_t now_ns,
+                        struct error *err)
 {
     int code = 0;
 
@@ -371,7 +383,8 @@ void appender_commit(struct appender *appender, struct completion completion)
         log_fail(writer->log, &err, ENOENT, "has been destroyed");
         complete(completion, &err);
     } else {
-        quorum_wait(writer, (struct height_range){writer->settled + 1, file->height}, 0, completion);
+        quorum_wait(writer, (struct height_range){writer->settled + 1, file->height}, 0,
+                    completion);
     }
 }
 

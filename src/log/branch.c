@@ -7,7 +7,8 @@
 
 #include <string.h>
 
-static struct view view_at(struct log *log, enum view_kind kind, const struct run *run, uint64_t height)
+static struct view view_at(struct log *log, enum view_kind kind, const struct run *run,
+                           uint64_t height)
 {
     return (struct view){log, tip_strand(&run->tip), height, run->lane, kind};
 }
@@ -24,7 +25,8 @@ static void mark_main(struct log *log)
         log->graph.vertices[i].scratch = 0;
     for (size_t i = 0; i < log->main.count; i++) {
         const struct segment *segment = &log->main.segments[i];
-        graph_at(&log->graph, (struct place){segment->run->lane, segment->last})->scratch = segment->last;
+        graph_at(&log->graph, (struct place){segment->run->lane, segment->last})->scratch =
+            segment->last;
     }
 }
 
@@ -184,7 +186,8 @@ static int compare_heads(const void *a, const void *b)
     return slice_compare(BYTES_OF(y->address.hash), BYTES_OF(x->address.hash));
 }
 
-int log_heads(struct log *log, struct head **out, size_t *count, struct need *need, struct error *err)
+int log_heads(struct log *log, struct head **out, size_t *count, struct need *need,
+              struct error *err)
 {
     const int code = enter(log, need, err);
 

@@ -190,7 +190,8 @@ static int hash_records(struct log *log, struct cached *cached, struct error *er
     if (cached->hashes != NULL)
         return 0;
     struct hash *hashes = reallocate(NULL, opened->payload.size.records, sizeof *hashes);
-    if (batch_hash_records(&opened->batch, &opened->payload, log_reading_key(log), hashes, &cause)) {
+    if (batch_hash_records(&opened->batch, &opened->payload, log_reading_key(log), hashes,
+                           &cause)) {
         free(hashes);
         log_fail(log, err, EIO, "cannot be read: %s", cause.text);
         return EIO;

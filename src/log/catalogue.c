@@ -5,7 +5,9 @@
 #include <stdio.h>
 #include <string.h>
 
-enum { SHOWN_ID_SIZE = 8 };
+enum {
+    SHOWN_ID_SIZE = 8
+};
 
 int log_fail(const struct log *log, struct error *err, int code, const char *format, ...)
 {

@@ -33,7 +33,8 @@ static struct tip tip_before(const struct batch *batch)
     tip.totals = batch->before;
     tip.last_record = batch->previous_record;
     if (tip.lineage.starts[0].first > tip.height)
-        memmove(tip.lineage.starts, tip.lineage.starts + 1, --tip.lineage.count * sizeof *tip.lineage.starts);
+        memmove(tip.lineage.starts, tip.lineage.starts + 1,
+                --tip.lineage.count * sizeof *tip.lineage.starts);
     return tip;
 }
 
@@ -43,7 +44,8 @@ static int target_record(struct log *log, const struct address *address, struct 
     struct view view = view_main(log);
     struct record record;
     struct opened *opened;
-    int code = address->hash_size > 0 ? log_find_record(log, address, &view, &record, need, err) : 0;
+    int code =
+        address->hash_size > 0 ? log_find_record(log, address, &view, &record, need, err) : 0;
 
     if (code == 0)
         code = log_history(&view, &target->history, err);
@@ -112,7 +114,8 @@ static void close_the_rest(struct writer *writer, const struct target *target)
     for (size_t i = 0; i < log->graph.count; i++) {
         const struct run *run = &log->graph.vertices[i].run;
         const struct segment *segment = history_at(history, run->tip.height);
-        const bool chosen = segment != NULL && segment->run == run && run->tip.height <= target->tip.height;
+        const bool chosen =
+            segment != NULL && segment->run == run && run->tip.height <= target->tip.height;
         if (!chosen && marks_closing(&log->marks, tip_strand(&run->tip)).closed < run->tip.height)
             draft_put_entry(writer, &(struct entry){.type = ENTRY_CLOSE_BRANCH,
                                                     .strand = tip_strand(&run->tip),
@@ -167,7 +170,8 @@ static int run(struct attempt *attempt, struct error *err)
     if (code == 0 && marks_find(&log->marks, work->name) != NULL)
         code = log_fail(log, err, EEXIST, "has a checkpoint '%s' already", shown(work->name).text);
     if (code == 0 && log->marks.checkpoint_count >= CHECKPOINTS_MAX)
-        code = log_fail(log, err, EMLINK, "has reached its limit of %d checkpoints", CHECKPOINTS_MAX);
+        code =
+            log_fail(log, err, EMLINK, "has reached its limit of %d checkpoints", CHECKPOINTS_MAX);
     if (code == 0)
         code = find_target(log, work->at, &target, &attempt->need, err);
     if (code == 0 && !target.history->outlined)

@@ -1,11 +1,14 @@
 #include "src/log/commit.h"
 
 #include "src/log/cache.h"
+#include "src/log/recovery.h"
 #include "src/log/writer.h"
 
 #include <inttypes.h>
 
-enum { DROP_BATCHES_MAX = 2048 };
+enum {
+    DROP_BATCHES_MAX = 2048
+};
 #define DROP_BYTES_TARGET (16 * MIB)
 
 enum log_action {
@@ -196,7 +199,8 @@ void log_store(struct log *log, struct delivery *delivery, struct completion com
 /* Judges by the run's average batch. */
 static uint64_t batches_per_drop(const struct log *log, const struct stretch *stretch)
 {
-    const struct vertex *vertex = graph_at(&log->graph, (struct place){stretch->lane, stretch->first});
+    const struct vertex *vertex =
+        graph_at(&log->graph, (struct place){stretch->lane, stretch->first});
 
     if (vertex == NULL || vertex->run.keeping == KEEPING_OUTLINE)
         return HEIGHT_MAX;
@@ -248,6 +252,7 @@ static void drop_damaged(struct log *log, const struct run *run, uint64_t height
              "batch %" PRIu64 " of log '%s' is damaged; dropped it, to be fetched from a replica",
              height, shown(log_name(log)).text);
     writer_doubt(log);
+    log_note_loss(log, &run->tip, (struct completion){0});
     log_drop(log, &stretch, (struct completion){0});
 }
 

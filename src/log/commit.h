@@ -1,4 +1,5 @@
-/* The one way in which a log changes on disk: through the store's group commit, and then in memory. */
+/* The one way in which a log changes on disk: through the store's group commit, and then in memory.
+ */
 #pragma once
 
 #include "src/log/internal.h"
@@ -19,7 +20,8 @@ struct delivery {
  * Fails with EMLINK if one would have given the log too many heads; the others are stored. */
 void log_store(struct log *log, struct delivery *delivery, struct completion completion);
 
-/* Deletes the start of the stretch, as much as suits one transaction, and moves its `first` past it. */
+/* Deletes the start of the stretch, as much as suits one transaction, and moves its `first` past
+ * it. */
 void log_drop(struct log *log, struct stretch *stretch, struct completion completion);
 
 /* Adds the stretch's files to the index; with NULL, notes that the index is complete. */
@@ -29,6 +31,7 @@ void log_store_index(struct log *log, const struct stretch *stretch, struct comp
 void log_barrier(struct log *log, struct completion completion);
 
 /* Reads a batch of a run, as log_batches_read does. One that is damaged is dropped, so that gossip
- * brings it again. Fails with EAGAIN while the graph may be behind the disk, also for that reason. */
+ * brings it again. Fails with EAGAIN while the graph may be behind the disk, also for that reason.
+ */
 int log_read(struct log *log, const struct run *run, uint64_t height, bool with_body,
              struct buffer *wire, struct batch *out, struct error *err);

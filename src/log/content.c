@@ -67,7 +67,8 @@ static int enter(struct content *content, struct tree *tree, struct need *need, 
         code = log_history(view, &history, err);
     }
     if (code == ENOENT && log_exists(view->log))
-        return log_fail(view->log, err, ESTALE, "no longer has the history that this was opened on");
+        return log_fail(view->log, err, ESTALE,
+                        "no longer has the history that this was opened on");
     if (code == 0 && view->kind == VIEW_MAIN)
         content->epoch = view->log->epoch;
     if (code == 0)

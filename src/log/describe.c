@@ -117,12 +117,15 @@ int log_describe_status(struct log *log, struct buffer *out, struct need *need, 
     buffer_print(out, "id: %s\n", hex_of(BYTES_OF(log->charter.id)).text);
     buffer_print(out, "name: %s\n", shown(log_name(log)).text);
     buffer_print(out, "writer: %s\n", shown(facts.writer).text);
-    buffer_print(out, "writable: %s\n", log_is_writer(log) && !log->control.destroyed ? "yes" : "no");
+    buffer_print(out, "writable: %s\n",
+                 log_is_writer(log) && !log->control.destroyed ? "yes" : "no");
     buffer_print(out, "holder: %s\n", log->placement.held ? "yes" : "no");
     buffer_print(out, "key: %s\n", key_held(log));
-    buffer_print(out, "head: %s\n", facts.head.number > 0 ? address_format(&facts.head).text : "none");
-    buffer_print(out, "records: %" PRIu64 "\nfirst: %" PRIu64 "\nlast: %" PRIu64 "\nbytes: %" PRIu64 "\n",
-                 facts.records.held, facts.records.first, facts.records.last, facts.bytes);
+    buffer_print(out, "head: %s\n",
+                 facts.head.number > 0 ? address_format(&facts.head).text : "none");
+    buffer_print(
+        out, "records: %" PRIu64 "\nfirst: %" PRIu64 "\nlast: %" PRIu64 "\nbytes: %" PRIu64 "\n",
+        facts.records.held, facts.records.first, facts.records.last, facts.bytes);
     buffer_print(out, "branches: %zu\nclosed-branches: %zu\nholes: %zu\nclosed-holes: %zu\n",
                  facts.branches, facts.closed_branches, facts.holes, facts.closed_holes);
     buffer_print(out, "checkpoints: %zu\n", log->marks.by_name.count);
@@ -172,10 +175,10 @@ static json_t *report_replicas(struct log *log, const struct facts *facts, uint6
         struct peer *peer = holders->peers[i];
         const uint64_t records = records_at(log, peer);
         *worst_lag = MAX(*worst_lag, facts->furthest - records);
-        json_array_append_new(replicas, json_pack("{s:o, s:s, s:o, s:o}", "name", json_name(peer->name),
-                                                  "state", peer_state_name(peer->state), "records",
-                                                  json_count(records), "lag",
-                                                  json_count(facts->furthest - records)));
+        json_array_append_new(
+            replicas, json_pack("{s:o, s:s, s:o, s:o}", "name", json_name(peer->name), "state",
+                                peer_state_name(peer->state), "records", json_count(records), "lag",
+                                json_count(facts->furthest - records)));
     }
     return replicas;
 }
@@ -193,7 +196,8 @@ static void report_log(struct log *log, struct report *report)
     json_object_set_new(entry, "is_writer", json_boolean(log_is_writer(log)));
     json_object_set_new(entry, "holder", json_boolean(log->placement.held));
     json_object_set_new(entry, "head",
-                        facts.head.number > 0 ? json_string(address_format(&facts.head).text) : json_null());
+                        facts.head.number > 0 ? json_string(address_format(&facts.head).text)
+                                              : json_null());
     json_object_set_new(entry, "records", json_count(facts.records.held));
     json_object_set_new(entry, "bytes", json_count(facts.bytes));
     json_object_set_new(entry, "branches", json_count(facts.branches));

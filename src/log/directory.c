@@ -8,7 +8,9 @@
 
 #include <string.h>
 
-enum { ASK_FOR_NAMES_MS = 1500 };
+enum {
+    ASK_FOR_NAMES_MS = 1500
+};
 
 struct creation {
     struct node *node;
@@ -66,7 +68,8 @@ static int where(struct node *node, const char *name, const char *key, struct pe
     if (code != 0)
         return code;
     if (key != NULL)
-        return log_fail(log, err, EINVAL, "is placed as a whole; only a key-value store takes a key");
+        return log_fail(log, err, EINVAL,
+                        "is placed as a whole; only a key-value store takes a key");
     const struct peer_set *holders = &log_placement(log)->holders;
     for (size_t i = 0; i < holders->count; i++)
         peer_set_add(out, holders->peers[i]);
@@ -143,7 +146,8 @@ static void create(struct node *node, const char *name, const struct policy *pol
 {
     struct error err;
 
-    if (log_name_check(slice_text(name), &err) != 0 || policy_check(policy, DIRECTORY_LOG, &err) != 0) {
+    if (log_name_check(slice_text(name), &err) != 0 ||
+        policy_check(policy, DIRECTORY_LOG, &err) != 0) {
         complete(completion, &err);
         return;
     }

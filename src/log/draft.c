@@ -11,7 +11,9 @@
 /* Leaves room in the index for one more file with all its folders. */
 #define INDEX_SIZE_TARGET (128 * KIB)
 
-enum { FILE_ENTRY_OVERHEAD = 64 };
+enum {
+    FILE_ENTRY_OVERHEAD = 64
+};
 
 struct name_key {
     uint8_t bytes[sizeof(uint64_t) + NAME_SIZE_MAX];
@@ -49,7 +51,8 @@ static void release_name(struct writer *writer, const struct dirty_file *dirty)
 
 static struct draft *newest_draft(const struct writer *writer)
 {
-    return writer->drafts.last != NULL ? CONTAINER_OF(writer->drafts.last, struct draft, link) : NULL;
+    return writer->drafts.last != NULL ? CONTAINER_OF(writer->drafts.last, struct draft, link)
+                                       : NULL;
 }
 
 void draft_close(struct writer *writer)
@@ -179,7 +182,8 @@ static size_t batch_target(const struct writer *writer)
     return MIN(MAX(eighth, BATCH_SIZE_TARGET_MIN), BATCH_SIZE_TARGET);
 }
 
-/* How much of `data` fits in the payload, and as how many records. An empty one takes at least one. */
+/* How much of `data` fits in the payload, and as how many records. An empty one takes at least one.
+ */
 static size_t measure(const struct payload *payload, size_t target, struct slice data, bool by_line,
                       uint32_t *records)
 {
@@ -228,8 +232,8 @@ void draft_append(struct writer *writer, const struct file_state *file,
 {
     struct file_state state = *file;
     struct slice rest = addition->data;
-    const size_t target = MIN(MAX(batch_target(writer), addition->together ? rest.size : 0),
-                              RECORD_SIZE_MAX);
+    const size_t target =
+        MIN(MAX(batch_target(writer), addition->together ? rest.size : 0), RECORD_SIZE_MAX);
 
     while (rest.size > 0) {
         struct draft *draft = draft_open(writer);

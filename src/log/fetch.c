@@ -104,8 +104,8 @@ int log_read_stub(struct log *log, const struct run *run, uint64_t height, struc
     return code == EAGAIN ? need_store(need) : code;
 }
 
-int view_enter(const struct view *view, bool with_key, const struct history **out, struct need *need,
-               struct error *err)
+int view_enter(const struct view *view, bool with_key, const struct history **out,
+               struct need *need, struct error *err)
 {
     struct log *log = view->log;
 
@@ -143,7 +143,8 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
         log->fetching.gap = pull->heights;
         log->fetching.gap_until_ms = now_ms + GAP_REMEMBERED_MS;
         log->fetching.gap_settled = pull->all_answered;
-        log->fetching.gap_final = pull->answers + log_placement(log)->held >= log->placement.holders.count;
+        log->fetching.gap_final =
+            pull->answers + log_placement(log)->held >= log->placement.holders.count;
     } else if (need->kind == NEED_BODY && !pull->satisfied && log_exists(log)) {
         /* If a holder answered without it, it was trimmed there, and soon will be here. */
         log_fail(log, own, pull->answers > 0 || log_placement(log)->held ? EIO : EHOSTUNREACH,
@@ -209,7 +210,8 @@ static void start_pull(struct fetch *fetch)
     } else if (need->kind == NEED_GAP) {
         fetch->pull = (struct pull){.kind = PULL_GAP, .heights = {need->first, need->last}};
     } else {
-        fetch->pull = (struct pull){.kind = PULL_BODY, .body = {need->strand, need->first, need->lane}};
+        fetch->pull =
+            (struct pull){.kind = PULL_BODY, .body = {need->strand, need->first, need->lane}};
     }
     log_pull(log, &fetch->pull, (struct completion){fetched, fetch});
 }
@@ -235,7 +237,8 @@ void log_await(struct log *log, struct need *need, struct completion completion)
     if (log->node->closing) {
         complete_with(completion, ECANCELED, "the daemon is stopping");
     } else if (++need->rounds > ROUNDS_MAX) {
-        complete_with(completion, EIO, "log '%s' keeps changing; try again", shown(log_name(log)).text);
+        complete_with(completion, EIO, "log '%s' keeps changing; try again",
+                      shown(log_name(log)).text);
     } else if (need->kind == NEED_COMMIT) {
         need->committed = true;
         writer_await_disk(log, completion);

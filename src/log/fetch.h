@@ -1,5 +1,5 @@
-/* The waits behind `struct need`. Each need_* function returns 0 if there is nothing to wait for, or
- * EAGAIN with `need` filled. */
+/* The waits behind `struct need`. Each need_* function returns 0 if there is nothing to wait for,
+ * or EAGAIN with `need` filled. */
 #pragma once
 
 #include "src/log/internal.h"
@@ -21,5 +21,5 @@ int log_read_stub(struct log *log, const struct run *run, uint64_t height, struc
                   struct need *need, struct error *err);
 
 /* The start of every read: the log exists, is fresh enough and, if `with_key`, can be decrypted. */
-int view_enter(const struct view *view, bool with_key, const struct history **out, struct need *need,
-               struct error *err);
+int view_enter(const struct view *view, bool with_key, const struct history **out,
+               struct need *need, struct error *err);

@@ -101,7 +101,8 @@ int file_source_read(struct content *content, const struct tree *tree, uint64_t 
     if (code == ENOENT || (code == 0 && !entry_has(&row.entry, offset)))
         code = search(tree, content->file, offset, &row, &before, err);
     if (code != 0)
-        return code == ENOENT ? log_fail(log, err, EIO, "no longer keeps that part of the file") : code;
+        return code == ENOENT ? log_fail(log, err, EIO, "no longer keeps that part of the file")
+                              : code;
     if (!entry_has(&row.entry, offset))
         return report_missing(tree, &row, before, need, err);
 

@@ -5,7 +5,9 @@
 
 #include <string.h>
 
-enum { ROOT_MODE = 0755 };
+enum {
+    ROOT_MODE = 0755
+};
 
 struct tree tree_of(const struct view *view, const struct history *history)
 {
@@ -43,7 +45,8 @@ int files_main_state(struct log *log, uint64_t file, struct file_row *out, struc
 
 void files_add_unfinished(const struct tree *tree, struct file_state *state)
 {
-    const struct open_file *open = tree->with_drafts ? writer_open_file(tree->log, state->id) : NULL;
+    const struct open_file *open =
+        tree->with_drafts ? writer_open_file(tree->log, state->id) : NULL;
 
     if (open != NULL && open->unfinished.size > 0) {
         state->size += open->unfinished.size;
@@ -120,7 +123,8 @@ static int walk_names(struct name_walk *walk, struct slice from)
 int files_lookup(const struct tree *tree, uint64_t folder, const char *name, struct file_row *out,
                  struct error *err)
 {
-    const struct dirty_file *dirty = tree->with_drafts ? writer_named(tree->log, folder, name) : NULL;
+    const struct dirty_file *dirty =
+        tree->with_drafts ? writer_named(tree->log, folder, name) : NULL;
     struct name_walk walk = {.tree = tree, .folder = folder, .only = slice_text(name), .err = err};
     int code = name_check(walk.only, err);
 
@@ -145,7 +149,8 @@ int files_path(const struct tree *tree, const struct file_state *file, struct bu
 
     for (size_t depth = 0; code == 0 && row.entry.state.id != FILE_ROOT; depth++) {
         struct buffer longer = {0};
-        buffer_print(&longer, "%s%s%s", row.entry.state.name, depth > 0 ? "/" : "", buffer_text(&path));
+        buffer_print(&longer, "%s%s%s", row.entry.state.name, depth > 0 ? "/" : "",
+                     buffer_text(&path));
         buffer_free(&path);
         path = longer;
         code = depth <= (size_t)2 * FOLDER_DEPTH_MAX

@@ -113,7 +113,8 @@ void follower_close(struct follower *follower)
 }
 
 /* Main is on another branch: go on with the first of its records that has not been given. */
-static int change_branch(struct follower *follower, const struct history *history, struct error *err)
+static int change_branch(struct follower *follower, const struct history *history,
+                         struct error *err)
 {
     uint64_t shared = history_shared(history, &follower->reached);
     struct totals given;
@@ -123,7 +124,8 @@ static int change_branch(struct follower *follower, const struct history *histor
             const uint64_t height = history_shared(history, &follower->left[i]);
             shared = MAX(shared, height);
         }
-        const int code = history_before(follower->log, history, shared + 1, &given, &follower->need, err);
+        const int code =
+            history_before(follower->log, history, shared + 1, &given, &follower->need, err);
         if (code != 0)
             return code;
         follower->left[follower->left_count++ % LEFT_HISTORIES_MAX] = follower->reached;
@@ -135,8 +137,8 @@ static int change_branch(struct follower *follower, const struct history *histor
     return 0;
 }
 
-/* The next record is not held. It is passed over only if retention took it, or if every replica that
- * is not known to be down has been asked. */
+/* The next record is not held. It is passed over only if retention took it, or if every replica
+ * that is not known to be down has been asked. */
 static bool pass_missing(struct follower *follower, const struct history *history)
 {
     struct log *log = follower->log;
@@ -148,7 +150,8 @@ static bool pass_missing(struct follower *follower, const struct history *histor
         timer_start(log->node->env, &follower->timer, ASK_AGAIN_MS, wake_up, follower);
         return false;
     }
-    follower->next = (follower->next > gap.before.records ? gap.after.records : gap.before.records) + 1;
+    follower->next =
+        (follower->next > gap.before.records ? gap.after.records : gap.before.records) + 1;
     return true;
 }
 

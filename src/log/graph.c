@@ -31,7 +31,8 @@ struct vertex *graph_at(const struct graph *graph, struct place place)
     const size_t count = count_up_to(graph, place);
     struct vertex *vertex = count > 0 ? &graph->vertices[count - 1] : NULL;
 
-    return vertex != NULL && vertex->run.lane == place.lane && vertex->run.tip.height >= place.height
+    return vertex != NULL && vertex->run.lane == place.lane &&
+                   vertex->run.tip.height >= place.height
                ? vertex
                : NULL;
 }

@@ -43,8 +43,8 @@ static void add_want(void *answer, struct slice want)
         buffer_put_sized(answer, want);
 }
 
-/* An empty answer says that this node is a holder and has all of it. While it is deleting, its graph
- * may promise more than its disk has. */
+/* An empty answer says that this node is a holder and has all of it. While it is deleting, its
+ * graph may promise more than its disk has. */
 static void answer_offer(void *context, const struct error *err)
 {
     struct offer *offer = context;
@@ -162,14 +162,15 @@ static void drop_next(void *context, const struct error *err)
     struct handover *handover = context;
     struct log *log = handover->log;
 
-    while (handover->dropped < handover->count &&
-           handover->stretches[handover->dropped].first > handover->stretches[handover->dropped].last)
+    while (handover->dropped < handover->count && handover->stretches[handover->dropped].first >
+                                                      handover->stretches[handover->dropped].last)
         handover->dropped++;
     if (err != NULL || handover->dropped == handover->count || log->node->closing ||
         handover->ring_version != ring_version(log->node) || log_placement(log)->held)
         finish(handover);
     else
-        log_drop(log, &handover->stretches[handover->dropped], (struct completion){drop_next, handover});
+        log_drop(log, &handover->stretches[handover->dropped],
+                 (struct completion){drop_next, handover});
 }
 
 static net_answered on_wants;
@@ -194,7 +195,8 @@ static void offer(struct handover *handover)
         buffer_put_sized(&body, buffer_slice(&part));
     }
     buffer_free(&part);
-    net_call(log->node, holder, offer_route, &body, log->node->config.ack_timeout_ms, on_wants, handover);
+    net_call(log->node, holder, offer_route, &body, log->node->config.ack_timeout_ms, on_wants,
+             handover);
 }
 
 static void ask_next_holder(struct handover *handover)
@@ -244,12 +246,14 @@ static void on_wants(void *context, struct peer *peer, const struct error *err, 
         struct reader reader = reader_of(read_sized(&wants, PAGE_SIZE_TARGET));
         struct want want;
         if (want_read(log->node->logs, &reader, &want) && want.log == log)
-            count += want_serve(&want, peer, (struct page_limits){.size = PAGE_SIZE_TARGET - parcel.size},
+            count += want_serve(&want, peer,
+                                (struct page_limits){.size = PAGE_SIZE_TARGET - parcel.size},
                                 &parcel, &more);
         free(want.haves);
     }
     if (count > 0)
-        push_parcel(log->node, peer, buffer_slice(&parcel), (struct completion){on_pushed, handover});
+        push_parcel(log->node, peer, buffer_slice(&parcel),
+                    (struct completion){on_pushed, handover});
     else
         pass_holder(handover, err == NULL && answer.size == 0);
     buffer_free(&parcel);
@@ -268,8 +272,9 @@ void log_hand_over(struct log *log)
 {
     struct logs *logs = log->node->logs;
 
-    if (log->graph.count == 0 || log_placement(log)->held || log->handing_over || log->node->closing ||
-        logs->handovers >= HANDOVERS_MAX || env_now_ms(log->node->env) < log->handover_due_ms)
+    if (log->graph.count == 0 || log_placement(log)->held || log->handing_over ||
+        log->node->closing || logs->handovers >= HANDOVERS_MAX ||
+        env_now_ms(log->node->env) < log->handover_due_ms)
         return;
     /* With a holder down nothing can be dropped, and the others need hear only of what is new. */
     const struct peer_set *holders = &log->placement.holders;

@@ -165,7 +165,8 @@ int log_arrange(struct log *log, struct error *err)
 void log_rearrange(struct log *log, const struct vertex *grown)
 {
     struct history *main = &log->main;
-    struct segment *top = log->arranged && main->count > 0 ? &main->segments[main->count - 1] : NULL;
+    struct segment *top =
+        log->arranged && main->count > 0 ? &main->segments[main->count - 1] : NULL;
 
     log->side_view = (struct view){0};
     log->spans_current = false;
@@ -348,8 +349,8 @@ int history_search(struct log *log, const struct history *history, enum measure 
                    uint64_t value, uint64_t *height, struct need *need, struct error *err)
 {
     size_t index = history_segment_beyond(history, measure, value);
-    int code = measure == MEASURE_TIME ? segment_beyond_time(log, history, value, &index, need, err)
-                                       : 0;
+    int code =
+        measure == MEASURE_TIME ? segment_beyond_time(log, history, value, &index, need, err) : 0;
 
     if (code != 0)
         return code;

@@ -6,7 +6,9 @@
 
 /* Less than this is verified sooner than a worker could wake. */
 #define INLINE_SIZE_MAX (32 * KIB)
-enum { INLINE_BATCHES_MAX = 16 };
+enum {
+    INLINE_BATCHES_MAX = 16
+};
 
 struct ingestion {
     struct job job;
@@ -86,8 +88,9 @@ static int find_charter(struct ingestion *ingestion, const struct log *log)
                          hex_of(BYTES_OF(parcel->log)).text);
     const int code = charter_parse(&ingestion->charter, parcel->charter, &ingestion->err);
     ingestion->new_charter = true;
-    return code != 0 || hash_equal(&ingestion->charter.id, &parcel->log) ? code
-                                                                         : malformed(&ingestion->err);
+    return code != 0 || hash_equal(&ingestion->charter.id, &parcel->log)
+               ? code
+               : malformed(&ingestion->err);
 }
 
 static int parse_control(struct ingestion *ingestion, const struct log *log)

@@ -7,7 +7,9 @@
 #include "src/log/batch.h"
 #include "src/log/log.h"
 
-enum { PARCEL_BATCHES_MAX = 16384 };
+enum {
+    PARCEL_BATCHES_MAX = 16384
+};
 
 struct parcel {
     struct hash log;

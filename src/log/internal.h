@@ -1,12 +1,17 @@
 /* The state of the logs, shared by the files of src/log and by nothing else but their tests. */
 #pragma once
 
+#include "src/log/append.h"
+#include "src/log/branch.h"
 #include "src/log/describe.h"
 #include "src/log/history.h"
 #include "src/store/store.h"
+#include "src/util/units.h"
 
 /* Orders controls as bytes: destroyed, then revision, then the hash of the batch. */
-enum { RANK_SIZE = 17 };
+enum {
+    RANK_SIZE = 17
+};
 
 struct observers {
     struct list list;

@@ -5,7 +5,9 @@
 #include <ctype.h>
 #include <string.h>
 
-enum { CHECK_SIZE = 4 };
+enum {
+    CHECK_SIZE = 4
+};
 
 static const char any_prefix[] = "replfs-key-";
 static const char version_prefix[] = "replfs-key-1-";
@@ -29,11 +31,13 @@ void key_text_format(const struct key_text *key, struct buffer *out)
 {
     const bool signs = key->secrets.can_sign;
     const char *prefix = signs ? write_prefix : read_prefix;
-    const struct fields fields = {key->log, signs ? key->secrets.signing : key->secrets.reading, {0}};
+    const struct fields fields = {
+        key->log, signs ? key->secrets.signing : key->secrets.reading, {0}};
     const struct hash check = checksum(&fields, prefix);
 
     buffer_print(out, "%s%s%s%s", prefix, hex_of(BYTES_OF(fields.log)).text,
-                 hex_of(BYTES_OF(fields.secret)).text, hex_of(slice_of(check.bytes, CHECK_SIZE)).text);
+                 hex_of(BYTES_OF(fields.secret)).text,
+                 hex_of(slice_of(check.bytes, CHECK_SIZE)).text);
 }
 
 static int parse_compact(struct key_text *key, struct slice text, struct error *err)
@@ -44,7 +48,8 @@ static int parse_compact(struct key_text *key, struct slice text, struct error *
     struct fields fields;
 
     if (!slice_starts_with(text, slice_text(any_prefix)))
-        return error_set(err, EINVAL, "this is not a log's key; 'replfs key export LOG' prints one");
+        return error_set(err, EINVAL,
+                         "this is not a log's key; 'replfs key export LOG' prints one");
     if (text.size > sizeof version_prefix && !slice_starts_with(text, slice_text(version_prefix)))
         return error_set(err, EPROTONOSUPPORT, "the key is from a later release; upgrade replfs");
     if (slice_equal(read_slice(&reader, strlen(prefix)), slice_text(prefix)) &&

@@ -5,7 +5,9 @@
 
 #include <string.h>
 
-enum { INDEX_STEP_BATCHES = 512 };
+enum {
+    INDEX_STEP_BATCHES = 512
+};
 
 struct indexing {
     struct log *log;
@@ -29,9 +31,11 @@ int log_key_export(struct log *log, bool read_only, struct buffer *text, struct 
     struct key_text key = {.log = log->charter.id, .secrets = log->secrets};
 
     if (read_only && !log->charter.policy.encrypt)
-        return log_fail(log, err, EINVAL, "is not encrypted, so every member reads it without a key");
+        return log_fail(log, err, EINVAL,
+                        "is not encrypted, so every member reads it without a key");
     if (read_only ? !log->secrets.can_read : !log->secrets.can_sign)
-        return log_fail(log, err, ENOKEY, "has no key for %s on this node; export it from its writer",
+        return log_fail(log, err, ENOKEY,
+                        "has no key for %s on this node; export it from its writer",
                         read_only ? "reading" : "writing");
     key.secrets.can_sign = !read_only;
     key_text_format(&key, text);
@@ -123,7 +127,10 @@ static void indexed(void *context, const struct error *err)
         imported(import, err);
         return;
     }
-    import->revision = (struct revision){.edit = take_over, .taking_over = true, .completion = {imported, import}};
+    import->revision = (struct revision){.edit = take_over, .taking_over = true, .completion = {
+                                             imported,
+                                             import
+                                         }};
     writer_doubt(import->log);
     log_revise(import->log, &import->revision);
 }
@@ -156,16 +163,18 @@ static int check_key(struct node *node, const char *text, struct import *import,
         return code;
     import->log = log_by_id(node, &import->key.log);
     if (import->log == NULL || !log_exists(import->log))
-        return error_set(err, ENOENT,
-                         "the key is for log %s, which this node does not know; join its cluster or "
-                         "'replfs import' the log first",
-                         hex_of(BYTES_OF(import->key.log)).text);
+        return error_set(
+            err, ENOENT,
+            "the key is for log %s, which this node does not know; join its cluster or "
+            "'replfs import' the log first",
+            hex_of(BYTES_OF(import->key.log)).text);
     if (!secrets_fit(&import->key.secrets, &import->log->charter))
         return log_fail(import->log, err, EKEYREJECTED, "has another key than this one");
     return 0;
 }
 
-void log_key_import(struct node *node, const char *text, struct buffer *name, struct completion completion)
+void log_key_import(struct node *node, const char *text, struct buffer *name,
+                    struct completion completion)
 {
     struct import *import = allocate(sizeof *import);
     struct error err;

@@ -5,7 +5,9 @@
 #include <xxhash.h>
 
 /* How many stubs a writer that keeps only an outline fetches at a time, to find a file's start. */
-enum { OUTLINE_STEP = 256 };
+enum {
+    OUTLINE_STEP = 256
+};
 
 void layout_free(struct layout *layout)
 {
@@ -16,7 +18,8 @@ void layout_free(struct layout *layout)
 void layout_skip(struct layout *layout, uint64_t from, uint64_t to)
 {
     if (layout->count > 0)
-        from = MAX(from, layout->skips[layout->count - 1].from + layout->skips[layout->count - 1].size);
+        from = MAX(from,
+                   layout->skips[layout->count - 1].from + layout->skips[layout->count - 1].size);
     if (from >= to)
         return;
     layout->skips = grow(layout->skips, layout->count, sizeof *layout->skips);
@@ -68,15 +71,15 @@ static int ask_for_outline(const struct tree *tree, uint64_t below, struct need 
     for (size_t i = 0; history->outlined && i < history->count; i++) {
         const struct run *run = history->segments[i].run;
         if (run->keeping == KEEPING_OUTLINE && run->first < below)
-            return need_gap(tree->log,
-                            (struct height_range){run->first, MIN(run->first + OUTLINE_STEP, below) - 1},
-                            need);
+            return need_gap(
+                tree->log,
+                (struct height_range){run->first, MIN(run->first + OUTLINE_STEP, below) - 1}, need);
     }
     return 0;
 }
 
-static int skip_trimmed(const struct tree *tree, const struct file_state *file, struct layout *layout,
-                        struct need *need, struct error *err)
+static int skip_trimmed(const struct tree *tree, const struct file_state *file,
+                        struct layout *layout, struct need *need, struct error *err)
 {
     struct file_row row;
     const int code = find_row(tree, file->id, 0, false, &row, err);

@@ -63,7 +63,7 @@ struct need {
     uint64_t last;
     uint64_t strand; /* And where the body belongs. */
     uint32_t lane;
-    bool insist; /* Ask for a gap again, unless every replica has answered. */
+    bool insist;          /* Ask for a gap again, unless every replica has answered. */
     uint64_t asked_first; /* The gap that has been asked for. */
     uint64_t asked_last;
     bool asked_replicas;

@@ -66,7 +66,8 @@ static int compare_checkpoints(const void *a, const void *b)
 
 static int compare_ranges(const void *a, const void *b)
 {
-    return COMPARE(((const struct height_range *)a)->first, ((const struct height_range *)b)->first);
+    return COMPARE(((const struct height_range *)a)->first,
+                   ((const struct height_range *)b)->first);
 }
 
 static void join_holes(struct marks *marks)

@@ -9,7 +9,9 @@
 #include <string.h>
 
 /* A merge lets the loop serve others after this many batches. */
-enum { BATCHES_PER_TURN = 256 };
+enum {
+    BATCHES_PER_TURN = 256
+};
 
 struct merge {
     struct attempt attempt;
@@ -95,8 +97,8 @@ static int choose_target(struct merge *merge, const struct tree *branch,
     return code;
 }
 
-static int find_target(struct merge *merge, const struct tree *branch, const struct file_entry *entry,
-                       struct file_state *out, struct error *err)
+static int find_target(struct merge *merge, const struct tree *branch,
+                       const struct file_entry *entry, struct file_state *out, struct error *err)
 {
     const uint64_t *known = map_get(&merge->targets, KEY_OF(entry->state.id));
     struct file_row row;
@@ -115,8 +117,8 @@ static int find_target(struct merge *merge, const struct tree *branch, const str
     return code;
 }
 
-static int merge_payload(struct merge *merge, const struct tree *branch, const struct payload *payload,
-                         struct error *err)
+static int merge_payload(struct merge *merge, const struct tree *branch,
+                         const struct payload *payload, struct error *err)
 {
     struct file_state target;
     int code = 0;
@@ -229,7 +231,8 @@ void log_merge(struct log *log, const char *branch, uint64_t *merged, struct com
 {
     *merged = 0;
     if (log->merging) {
-        complete_with(completion, EBUSY, "log '%s' is being merged already", shown(log_name(log)).text);
+        complete_with(completion, EBUSY, "log '%s' is being merged already",
+                      shown(log_name(log)).text);
         return;
     }
     struct merge *merge = allocate(sizeof *merge);

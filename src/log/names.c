@@ -6,15 +6,19 @@
 #include <fnmatch.h>
 #include <string.h>
 
-enum { FILE_MODE = 0644, FOLDER_MODE = 0755, MODE_BITS = 07777 };
+enum {
+    FILE_MODE = 0644,
+    FOLDER_MODE = 0755,
+    MODE_BITS = 07777
+};
 
 static const char *const view_names[] = {"records",  "latest",      "tail",  "stream",
                                          "branches", "checkpoints", "holes", "status"};
 
 /* Vim's and Emacs's swap and lock files. They are rewritten in place and then removed, which
  * a log cannot do; refused, the editor puts them elsewhere or does without. */
-static const char *const swap_patterns[] = {".*.sw[a-p]", ".sw[a-px]", ".*.swx", ".*.swpx",
-                                            ".#*",            "#*#"};
+static const char *const swap_patterns[] = {".*.sw[a-p]", ".sw[a-px]", ".*.swx",
+                                            ".*.swpx",    ".#*",       "#*#"};
 
 static struct tree main_tree(struct log *log)
 {
@@ -46,7 +50,8 @@ static int check_folder(struct log *log, uint64_t folder, uint64_t moved, struct
             return log_fail(log, err, row.entry.state.flags & FILE_FOLDER ? ENOENT : ENOTDIR,
                             "has no folder '%s'", shown(row.entry.state.name).text);
         if (depth >= FOLDER_DEPTH_MAX)
-            return log_fail(log, err, ENAMETOOLONG, "nests at most %d folders", FOLDER_DEPTH_MAX - 1);
+            return log_fail(log, err, ENAMETOOLONG, "nests at most %d folders",
+                            FOLDER_DEPTH_MAX - 1);
     }
     return 0;
 }
@@ -66,7 +71,8 @@ static int check_new_name(struct log *log, uint64_t folder, const char *name, ui
             return log_fail(log, err, EPERM, "keeps the name '%s' for itself", name);
     }
     if (is_swap_name(name))
-        return log_fail(log, err, EPERM, "takes no editor's swap file, such as '%s'", shown(name).text);
+        return log_fail(log, err, EPERM, "takes no editor's swap file, such as '%s'",
+                        shown(name).text);
     return check_folder(log, folder, moved, err);
 }
 
@@ -106,9 +112,9 @@ static int check_path(struct log *log, const char *path, struct error *err)
 
     for (size_t depth = 1; code == 0; depth++) {
         const size_t size = strcspn(path, "/");
-        code = depth > FOLDER_DEPTH_MAX
-                   ? log_fail(log, err, ENAMETOOLONG, "nests at most %d folders", FOLDER_DEPTH_MAX - 1)
-                   : name_check(slice_of(path, size), err);
+        code = depth > FOLDER_DEPTH_MAX ? log_fail(log, err, ENAMETOOLONG,
+                                                   "nests at most %d folders", FOLDER_DEPTH_MAX - 1)
+                                        : name_check(slice_of(path, size), err);
         if (path[size] == '\0')
             break;
         path += size + 1;
@@ -173,7 +179,8 @@ int file_rename(struct log *log, uint64_t folder, const char *name, uint64_t new
         return code;
     code = check_new_name(log, new_folder, new_name, state->id, err);
     if (code == EEXIST)
-        return log_fail(log, err, EPERM, "is append-only: '%s' cannot be replaced", shown(new_name).text);
+        return log_fail(log, err, EPERM, "is append-only: '%s' cannot be replaced",
+                        shown(new_name).text);
     if (code != 0)
         return code;
     state->parent = new_folder;
@@ -198,7 +205,8 @@ int file_unlink(struct log *log, uint64_t folder, const char *name, struct need 
     int code = enter_at(log, folder, name, &row, need, err);
 
     if (code == 0 && name[0] != '.')
-        code = log_fail(log, err, EPERM, "is append-only: '%s' cannot be removed", shown(name).text);
+        code =
+            log_fail(log, err, EPERM, "is append-only: '%s' cannot be removed", shown(name).text);
     if (code == 0 && (row.entry.state.flags & FILE_FOLDER))
         code = view_list(&view, row.entry.state.id, "", note_entry, &occupied, need, err);
     if (code == 0 && occupied)
@@ -210,7 +218,8 @@ int file_unlink(struct log *log, uint64_t folder, const char *name, struct need 
     return 0;
 }
 
-static int resize(struct log *log, uint64_t file, uint64_t size, struct need *need, struct error *err)
+static int resize(struct log *log, uint64_t file, uint64_t size, struct need *need,
+                  struct error *err)
 {
     const struct view view = view_main(log);
     const struct tree tree = main_tree(log);

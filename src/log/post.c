@@ -4,7 +4,9 @@
 
 #include <string.h>
 
-enum { POST_MODE = 0644 };
+enum {
+    POST_MODE = 0644
+};
 
 struct post {
     struct attempt attempt;
@@ -89,7 +91,8 @@ static int repeat(struct post *post, struct writer *writer, struct error *err)
     if (code != 0)
         return code;
     if (earlier.request != post->receipt.request)
-        return log_fail(writer->log, err, EEXIST, "has had that Idempotency-Key with another request");
+        return log_fail(writer->log, err, EEXIST,
+                        "has had that Idempotency-Key with another request");
     const uint64_t more_batches = (earlier.last - earlier.first) / BATCH_RECORDS_MAX;
     post->receipt = earlier;
     post->out->repeated = true;
@@ -104,7 +107,8 @@ static int append(struct post *post, struct writer *writer, struct error *err)
 {
     struct log *log = writer->log;
     const int64_t now_ns = log->node->env->wall_ns(log->node->env);
-    const struct addition addition = {buffer_slice(&post->body), post->by_line, true, now_ns, now_ns};
+    const struct addition addition = {buffer_slice(&post->body), post->by_line, true, now_ns,
+                                      now_ns};
     struct file_state file;
     struct file_row row;
     int code = writer_file_at_path(writer, post->path, POST_MODE, &file, err);
@@ -120,7 +124,8 @@ static int append(struct post *post, struct writer *writer, struct error *err)
     draft_append(writer, &row.entry.state, &addition);
     post->receipt.last = writer->records;
     post->heights.last = writer->height;
-    post->view = (struct view){log, tip_strand(&writer->sealed), writer->height, 0, VIEW_CHECKPOINT};
+    post->view =
+        (struct view){log, tip_strand(&writer->sealed), writer->height, 0, VIEW_CHECKPOINT};
     if (post->keyed) {
         struct draft *draft = CONTAINER_OF(writer->drafts.last, struct draft, link);
         payload_add_receipt(&draft->payload, &post->receipt);
@@ -152,7 +157,8 @@ static void accepted(struct attempt *attempt, const struct error *err)
     buffer_free(&post->body);
     post->out->first.number = post->receipt.first;
     post->out->last.number = post->receipt.last;
-    quorum_wait(attempt->log->writer, post->heights, post->acks, (struct completion){acknowledged, post});
+    quorum_wait(attempt->log->writer, post->heights, post->acks,
+                (struct completion){acknowledged, post});
 }
 
 void log_post(struct log *log, const struct posting *posting, struct posted *out,

@@ -4,7 +4,10 @@
 
 static const char progress_route[] = "log-progress";
 
-enum { ASKED_LOGS_MAX = 4096, CALLS_MAX = 4 };
+enum {
+    ASKED_LOGS_MAX = 4096,
+    CALLS_MAX = 4
+};
 
 struct question {
     struct logs *logs;
@@ -75,7 +78,8 @@ bool progress_read_clock(struct slice answer, int64_t *wall_ns)
     return !reader.failed;
 }
 
-static void on_answer(void *context, struct peer *peer, const struct error *err, struct slice answer)
+static void on_answer(void *context, struct peer *peer, const struct error *err,
+                      struct slice answer)
 {
     struct question *question = context;
     struct reader reader = reader_of(answer);
@@ -115,7 +119,8 @@ void progress_refresh(struct logs *logs)
 {
     const struct peer_set *members = cluster_members(logs->node);
 
-    for (size_t i = 0; i < MIN(members->count, 2 * (size_t)CALLS_MAX) && logs->progress_calls < CALLS_MAX; i++) {
+    for (size_t i = 0;
+         i < MIN(members->count, 2 * (size_t)CALLS_MAX) && logs->progress_calls < CALLS_MAX; i++) {
         struct peer *peer = members->peers[logs->progress_turn++ % members->count];
         if (!peer->self && peer_usable(peer))
             ask(logs, peer);

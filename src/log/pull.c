@@ -18,7 +18,9 @@ enum answer_flag {
 };
 
 /* While a log moves, its batches may still be on nodes that are no longer its holders. */
-enum { FORMER_HOLDERS_MAX = 4 };
+enum {
+    FORMER_HOLDERS_MAX = 4
+};
 
 #define STUB_PAGE_SIZE (256 * KIB)
 /* A holder stores what it pulls, up to this much; beyond it stubs let the reader go on sooner. */
@@ -82,7 +84,8 @@ static bool lacks_any(struct log *log, struct height_range heights)
     for (size_t i = 0; i < graph->count; i++) {
         const struct vertex *vertex = &graph->vertices[i];
         const struct run *run = &vertex->run;
-        const uint64_t lacking_to = run->keeping == KEEPING_OUTLINE ? run->tip.height : run->first - 1;
+        const uint64_t lacking_to =
+            run->keeping == KEEPING_OUTLINE ? run->tip.height : run->first - 1;
         if (MAX(vertex->parent_height + 1, heights.first) <= MIN(lacking_to, heights.last))
             return true;
     }
@@ -98,7 +101,8 @@ static bool is_satisfied(struct puller *puller)
         return puller->full_copies >= pull->wanted;
     if (pull->kind == PULL_GAP)
         return !lacks_any(log, pull->heights);
-    const struct vertex *vertex = graph_at(&log->graph, (struct place){pull->body.lane, pull->body.height});
+    const struct vertex *vertex =
+        graph_at(&log->graph, (struct place){pull->body.lane, pull->body.height});
     return vertex == NULL || vertex->run.keeping != KEEPING_STUBS || cache_has(log, pull->body);
 }
 
@@ -138,7 +142,8 @@ static void ask(struct puller *puller)
                        (!log_placement(log)->held || puller->received >= WHOLE_BYTES_MAX);
     struct buffer body = {0};
 
-    buffer_put_u8(&body, (stubs ? PULL_STUBS : 0) | (pull->kind == PULL_BODY ? PULL_FOR_READER : 0));
+    buffer_put_u8(&body,
+                  (stubs ? PULL_STUBS : 0) | (pull->kind == PULL_BODY ? PULL_FOR_READER : 0));
     buffer_put(&body, log->rank, RANK_SIZE);
     if (pull->kind == PULL_BODY)
         want_put(&body, &(struct want){log, pull->body.strand, pull->heights, NULL, 0});
@@ -173,7 +178,8 @@ static void on_stored(void *context, const struct error *err)
     struct puller *puller = context;
     const bool holder = puller->next < puller->holder_count;
 
-    if (err != NULL && store_health(puller->log->node->data, NULL) != 0 && !puller->log->placement.held) {
+    if (err != NULL && store_health(puller->log->node->data, NULL) != 0 &&
+        !puller->log->placement.held) {
         finish(puller, err);
         return;
     }
@@ -209,7 +215,8 @@ static void take_bodies(struct puller *puller, struct slice wire)
             cache_offer(log, &vertex->run, &batch);
     }
     parcel_put(&front, &log->charter.id, (struct slice){0}, parcel.control);
-    log_ingest(log->node, buffer_slice(&front), INGEST_STUBS, (struct completion){on_stored, puller});
+    log_ingest(log->node, buffer_slice(&front), INGEST_STUBS,
+               (struct completion){on_stored, puller});
     buffer_free(&front);
 }
 
@@ -227,7 +234,8 @@ static void on_answer(void *context, struct peer *peer UNUSED, const struct erro
     else if (puller->pull->kind == PULL_BODY)
         take_bodies(puller, reader.rest);
     else
-        log_ingest(puller->log->node, reader.rest, INGEST_STUBS, (struct completion){on_stored, puller});
+        log_ingest(puller->log->node, reader.rest, INGEST_STUBS,
+                   (struct completion){on_stored, puller});
 }
 
 static void add_others(struct peer_set *sources, const struct peer_set *peers)
@@ -270,7 +278,8 @@ void log_pull(struct log *log, struct pull *pull, struct completion completion)
     if (pull->kind == PULL_NEWS)
         pull->heights = (struct height_range){1, HEIGHT_MAX};
     else if (pull->kind == PULL_BODY)
-        pull->heights = (struct height_range){pull->body.height, MIN(pull->body.height + 255, HEIGHT_MAX)};
+        pull->heights =
+            (struct height_range){pull->body.height, MIN(pull->body.height + 255, HEIGHT_MAX)};
     pull->answers = 0;
     pull->all_answered = true;
     choose_sources(puller);

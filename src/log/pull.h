@@ -1,4 +1,5 @@
-/* Pulling part of one log from its holders, one after another, for a reader or a writer that waits. */
+/* Pulling part of one log from its holders, one after another, for a reader or a writer that waits.
+ */
 #pragma once
 
 #include "src/log/internal.h"

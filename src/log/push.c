@@ -185,8 +185,8 @@ static void send_ready(void *context)
         push->size = body.size;
         pusher->bytes += body.size;
         channel->requests++;
-        net_call(node, channel->peer, push_route, &body, push_timeout_ms(node, body.size), on_answer,
-                 push);
+        net_call(node, channel->peer, push_route, &body, push_timeout_ms(node, body.size),
+                 on_answer, push);
     }
 }
 
@@ -202,7 +202,8 @@ static bool take_verdict(const struct sent *sent, bool answered, struct slice re
         struct buffer text = {0};
         text_escape(refusal, &text);
         env_note(log->node->env, LEVEL_WARNING, "node %s does not store log '%s': %s",
-                 shown(feed->channel->peer->name).text, shown(log_name(log)).text, buffer_text(&text));
+                 shown(feed->channel->peer->name).text, shown(log_name(log)).text,
+                 buffer_text(&text));
         buffer_free(&text);
     }
     feed->refused = answered ? !stored && (feed->refused || !feed->introduced) : feed->refused;
@@ -405,7 +406,8 @@ void push_announce(struct log *log)
     parcel_start(&parcel, log, true);
     for (size_t i = 0; i < members->count && members->count <= ANNOUNCE_MEMBERS_MAX; i++) {
         if (!members->peers[i]->self && peer_usable(members->peers[i]))
-            push_parcel(log->node, members->peers[i], buffer_slice(&parcel), (struct completion){0});
+            push_parcel(log->node, members->peers[i], buffer_slice(&parcel),
+                        (struct completion){0});
     }
     buffer_free(&parcel);
 }

@@ -1,7 +1,8 @@
 /* Pushing a writer's batches to the replicas, or to their stand-ins, as soon as they exist.
  *
  * Each log has a feed for each peer: a cursor, not a queue, so a stalled peer costs no memory. The
- * feeds of one peer share its requests. What a feed skips while its peer is down is left to gossip. */
+ * feeds of one peer share its requests. What a feed skips while its peer is down is left to gossip.
+ */
 #pragma once
 
 #include "src/cluster/net.h"
@@ -37,5 +38,7 @@ uint64_t push_timeout_ms(const struct node *node, size_t size);
 /* receive.c: the other end. A push is a list of sized parcels; its answer has a sized sentence for
  * each, which is empty if the parcel is on disk. */
 extern const char push_route[];
-enum { PUSH_PARCELS_MAX = 1024 };
+enum {
+    PUSH_PARCELS_MAX = 1024
+};
 void push_receive(void *logs, struct request *request);

@@ -27,7 +27,8 @@ size_t quorum_of_peers(struct log *log, uint64_t acks)
     if (acks == ACKS_LOCAL || (acks == 0 && log->control.policy.acks == 1))
         return 0;
     const struct placement *placement = log_placement(log);
-    const size_t size = quorum_size(acks != 0 ? acks : log->control.policy.acks, placement->quorum_base);
+    const size_t size =
+        quorum_size(acks != 0 ? acks : log->control.policy.acks, placement->quorum_base);
     return placement->held || acks == 1 ? size - 1 : size;
 }
 

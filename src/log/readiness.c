@@ -8,7 +8,9 @@
 #define NODE_QUEUE_SIZE_MAX (16 * MIB)
 
 /* More holders than this are not asked before the first append. */
-enum { CATCH_UP_PEERS_MAX = 8 };
+enum {
+    CATCH_UP_PEERS_MAX = 8
+};
 
 struct waiting {
     struct link link;
@@ -70,7 +72,8 @@ static int check_key(struct log *log, bool taking_over, struct error *err)
         return log_fail(log, err, ENOKEY, "is encrypted, and this node has no key for it");
     if (taking_over ? log->secrets.can_sign : log_is_writer(log))
         return 0;
-    return log_fail(log, err, EROFS, "is written by node %s; do this there, or bring the key with "
+    return log_fail(log, err, EROFS,
+                    "is written by node %s; do this there, or bring the key with "
                     "'replfs key export' and 'key import'",
                     writer != NULL ? shown(writer->name).text : "unknown");
 }
@@ -91,7 +94,8 @@ static int enter(struct log *log, struct need *need, struct error *err)
     return writer_follow_main(writer, err);
 }
 
-int writer_enter_for_control(struct log *log, bool taking_over, struct need *need, struct error *err)
+int writer_enter_for_control(struct log *log, bool taking_over, struct need *need,
+                             struct error *err)
 {
     const int code = check_key(log, taking_over, err);
 
@@ -116,9 +120,10 @@ int writer_enter(struct log *log, uint64_t acks, struct need *need, struct error
     const size_t needed = quorum_of_peers(log, acks);
     const size_t live = needed > 0 ? push_targets(log->writer) : 0;
     if (live < needed)
-        return log_fail(log, err, EHOSTUNREACH,
-                        "needs %zu other nodes for its acks, and %zu are in reach; see 'replfs peers'",
-                        needed, live);
+        return log_fail(
+            log, err, EHOSTUNREACH,
+            "needs %zu other nodes for its acks, and %zu are in reach; see 'replfs peers'", needed,
+            live);
     return 0;
 }
 

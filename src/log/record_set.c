@@ -9,7 +9,10 @@
 
 #include <string.h>
 
-enum { NAME_HASH_SIZE = 16, PLACE_BITS = 16 };
+enum {
+    NAME_HASH_SIZE = 16,
+    PLACE_BITS = 16
+};
 
 static void list_batch(struct exchange *exchange, const struct log *log, const struct batch *batch)
 {
@@ -89,7 +92,8 @@ static void serve(void *logs, struct exchange *exchange, struct slice name)
         if (run->keeping != KEEPING_WHOLE || height < run->first || height > run->tip.height ||
             !log_tag_at(log, run, height, &tag) || tag != load_u64(name.data) ||
             height < log_cut_for(log, exchange_peer(exchange), tip_strand(&run->tip)) ||
-            exchange_room(exchange) == 0 || log_read(log, run, height, true, &wire, &batch, &err) != 0)
+            exchange_room(exchange) == 0 ||
+            log_read(log, run, height, true, &wire, &batch, &err) != 0)
             continue;
         parcel_start(&parcel, log, false);
         buffer_put_sized(&parcel, buffer_slice(&wire));

@@ -30,7 +30,8 @@ static struct totals trimmed_so_far(const struct log *log)
 static bool is_too_large(const struct log *log)
 {
     const uint64_t limit = log->control.policy.retain_bytes;
-    const uint64_t kept = log->main.tip.totals.bytes - MIN(trimmed_so_far(log).bytes, log->main.tip.totals.bytes);
+    const uint64_t kept =
+        log->main.tip.totals.bytes - MIN(trimmed_so_far(log).bytes, log->main.tip.totals.bytes);
 
     return limit != POLICY_UNSET && kept > limit && kept - limit > limit / 4;
 }
@@ -47,8 +48,8 @@ static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
 
     *floor = 0;
     if (is_too_large(log)) {
-        code = history_search(log, main, MEASURE_BYTES, main->tip.totals.bytes - policy->retain_bytes,
-                              &height, need, err);
+        code = history_search(log, main, MEASURE_BYTES,
+                              main->tip.totals.bytes - policy->retain_bytes, &height, need, err);
         *floor = code == ENOENT ? main->tip.height + 1 : height;
     }
     if ((code == 0 || code == ENOENT) && trim->by_age && policy->retain_age_ms != POLICY_UNSET) {
@@ -91,7 +92,8 @@ static bool keeps_strand(const struct history *main, uint64_t floor, uint64_t st
 }
 
 /* Another branch goes once it is no newer than what main loses. */
-static void cut_branches(const struct log *log, uint64_t floor, int64_t time_ns, struct control *control)
+static void cut_branches(const struct log *log, uint64_t floor, int64_t time_ns,
+                         struct control *control)
 {
     for (size_t i = 0; i < log->graph.count; i++) {
         const struct tip *tip = &log->graph.vertices[i].run.tip;
@@ -162,7 +164,8 @@ static void ask_clocks(struct trim *trim)
     const struct peer_set *members = cluster_members(node);
 
     trim->clocks_awaited = 1;
-    for (size_t i = 0; trim->by_age && i < members->count && trim->clocks_awaited <= CLOCKS_ASKED; i++) {
+    for (size_t i = 0; trim->by_age && i < members->count && trim->clocks_awaited <= CLOCKS_ASKED;
+         i++) {
         if (!members->peers[i]->self && peer_usable(members->peers[i])) {
             trim->clocks_awaited++;
             progress_ask_clock(node, members->peers[i], on_clock, trim);
@@ -181,13 +184,15 @@ void log_retain(struct log *log)
         log->retaining || !log_is_writer(log) || log->control.destroyed || log->node->closing ||
         env_now_ms(env) < log->retain_retry_ms || log_arrange(log, &err) != 0)
         return;
-    const bool by_age = policy->retain_age_ms != POLICY_UNSET && env_now_ms(env) >= log->retain_due_ms &&
+    const bool by_age = policy->retain_age_ms != POLICY_UNSET &&
+                        env_now_ms(env) >= log->retain_due_ms &&
                         log->main.tip.totals.records > trimmed_so_far(log).records;
     if (!by_age && !is_too_large(log))
         return;
     if (by_age)
         log->retain_due_ms =
-            env_now_ms(env) + MIN(MAX(policy->retain_age_ms / 8, AGE_CHECK_MIN_MS / 2), AGE_CHECK_MAX_MS);
+            env_now_ms(env) +
+            MIN(MAX(policy->retain_age_ms / 8, AGE_CHECK_MIN_MS / 2), AGE_CHECK_MAX_MS);
 
     struct trim *trim = allocate(sizeof *trim);
     trim->revision = (struct revision){.edit = edit, .completion = {trimmed, trim}};

@@ -5,7 +5,10 @@
 #include "src/log/recovery.h"
 #include "src/log/writer.h"
 
-enum { UPKEEP_MS = 1000, CACHE_AGE_TICKS = 5 };
+enum {
+    UPKEEP_MS = 1000,
+    CACHE_AGE_TICKS = 5
+};
 
 struct flush {
     size_t waiting;

@@ -106,7 +106,8 @@ int content_open_tail(struct content **out, const struct view *view, uint64_t co
     int code = records_enter(view, &history, need, err);
 
     if (code == 0 && count == 0)
-        return open_from(out, view, history, history->tip.height, history->tip.totals.bytes, false, need);
+        return open_from(out, view, history, history->tip.height, history->tip.totals.bytes, false,
+                         need);
     if (code == 0)
         code = count_back(log, history, count, &number, need);
     if (code == 0 && number == 0)
@@ -138,7 +139,8 @@ int content_open_since(struct content **out, const struct view *view, int64_t ti
     code = history_search(log, history, MEASURE_TIME, (uint64_t)MAX(time_ns, INT64_MIN + 1) - 1,
                           &height, need, err);
     if (code == ENOENT)
-        return open_from(out, view, history, history->tip.height, history->tip.totals.bytes, false, need);
+        return open_from(out, view, history, history->tip.height, history->tip.totals.bytes, false,
+                         need);
     if (code == 0)
         code = cache_open(log, history_at(history, height)->run, height, &opened, need, err);
     if (code != 0)

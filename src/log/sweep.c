@@ -2,7 +2,9 @@
 #include "src/log/commit.h"
 
 /* Fetching them again costs a request for each thousand batches. */
-enum { STUBS_KEPT_MS = 5 * 60 * 1000 };
+enum {
+    STUBS_KEPT_MS = 5 * 60 * 1000
+};
 
 static struct stretch whole_run(const struct run *run)
 {

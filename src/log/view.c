@@ -31,8 +31,8 @@ struct view_summary history_summary(const struct history *history)
             summary.last = history->segments[i - 1].after.records;
     }
     if (summary.first != 0)
-        summary.held = history->tip.totals.records - history_start(history).records -
-                       history->missing.records;
+        summary.held =
+            history->tip.totals.records - history_start(history).records - history->missing.records;
     return summary;
 }
 
@@ -97,7 +97,8 @@ int log_find_record(struct log *log, const struct address *address, struct view 
         const struct history *history;
         if (address->number <= run->before.records || address->number > run->tip.totals.records)
             continue;
-        *view = (struct view){log, tip_strand(&run->tip), run->tip.height, run->lane, VIEW_CHECKPOINT};
+        *view =
+            (struct view){log, tip_strand(&run->tip), run->tip.height, run->lane, VIEW_CHECKPOINT};
         int code = log_history(view, &history, err);
         if (code == 0)
             code = record_in(log, history, address, true, out, need, err);

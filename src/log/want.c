@@ -5,7 +5,6 @@
 enum {
     HAVES_PER_WANT = 512,
     HAVE_SIZE_MIN = 18,
-
 };
 
 static void span_put(struct buffer *out, const struct span *span)

@@ -21,8 +21,8 @@ bool want_read(struct logs *logs, struct reader *reader, struct want *want);
 void span_item_put(struct buffer *out, const struct log *log, const struct span *span);
 bool span_item_read(struct logs *logs, struct slice item, struct log **log, struct span *span);
 
-/* Calls `ask` with the encoded wants for what this node lacks of a peer's span; not at all if it has
- * every batch of it on disk. */
+/* Calls `ask` with the encoded wants for what this node lacks of a peer's span; not at all if it
+ * has every batch of it on disk. */
 void want_span(struct log *log, struct span theirs, void (*ask)(void *context, struct slice want),
                void *context);
 

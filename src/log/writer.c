@@ -149,7 +149,8 @@ static void committed(void *context, const struct error *err)
         fail_commit(writer, err);
     } else {
         if (writer->failure.code != 0)
-            env_note(log->node->env, LEVEL_INFO, "log '%s' commits again", shown(log_name(log)).text);
+            env_note(log->node->env, LEVEL_INFO, "log '%s' commits again",
+                     shown(log_name(log)).text);
         writer->failure.code = 0;
         writer->committed = writer->batches[count - 1].tip;
         writer->lane = writer->delivery.last.lane;
@@ -178,7 +179,8 @@ static void commit_sealed(struct writer *writer)
     }
     if (count == 0)
         return;
-    writer->delivery = (struct delivery){.batches = writer->batches, .count = count, .sealed_here = true};
+    writer->delivery =
+        (struct delivery){.batches = writer->batches, .count = count, .sealed_here = true};
     log_store(writer->log, &writer->delivery, (struct completion){committed, writer});
 }
 
@@ -246,7 +248,8 @@ static void hurry(void *context)
 }
 
 /* A draft that nobody waits for lingers if more is likely to follow at once: a file that was just
- * created is about to be written, and a stream of writes would keep a core busy with tiny commits. */
+ * created is about to be written, and a stream of writes would keep a core busy with tiny commits.
+ */
 static bool should_linger(const struct writer *writer, const struct draft *draft)
 {
     return writer->urgent_height < draft->height &&
@@ -320,7 +323,8 @@ void writer_flush(struct log *log, struct completion completion)
         return;
     }
     appenders_finish(writer);
-    quorum_wait(writer, (struct height_range){writer->height, writer->height}, ACKS_LOCAL, completion);
+    quorum_wait(writer, (struct height_range){writer->height, writer->height}, ACKS_LOCAL,
+                completion);
 }
 
 void log_commit(struct log *log, struct completion completion)
@@ -330,7 +334,8 @@ void log_commit(struct log *log, struct completion completion)
     if (writer == NULL)
         complete(completion, NULL);
     else
-        quorum_wait(writer, (struct height_range){writer->settled + 1, writer->height}, 0, completion);
+        quorum_wait(writer, (struct height_range){writer->settled + 1, writer->height}, 0,
+                    completion);
 }
 
 void writer_stop(struct log *log)

@@ -36,7 +36,7 @@ struct open_file {
     struct writer *writer;
     uint64_t id;
     uint32_t mode;
-    char *path; /* To make it again on a history that lacks it. */
+    char *path;      /* To make it again on a history that lacks it. */
     uint64_t height; /* Of its last change. */
     bool abandoned;  /* The writer left that change's history before a quorum had it. */
     int64_t modified_ns;
@@ -120,7 +120,8 @@ void writer_stop(struct log *log);
  * `acks` is 0 for the log's setting. */
 int writer_enter(struct log *log, uint64_t acks, struct need *need, struct error *err);
 /* The same for a control, which needs no quorum. `taking_over` lets any holder of the key in. */
-int writer_enter_for_control(struct log *log, bool taking_over, struct need *need, struct error *err);
+int writer_enter_for_control(struct log *log, bool taking_over, struct need *need,
+                             struct error *err);
 void writer_await_ready(struct log *log, struct completion completion);
 /* Lets those go on who waited for room or for a salvage. */
 void writers_wake(struct logs *logs, const struct error *err);
@@ -151,7 +152,7 @@ void draft_put_file(struct writer *writer, const struct file_state *state);
 
 struct addition {
     struct slice data;
-    bool by_line; /* Else one record, of at most RECORD_SIZE_MAX. */
+    bool by_line;  /* Else one record, of at most RECORD_SIZE_MAX. */
     bool together; /* In one batch, if it fits in any. */
     int64_t time_ns;
     int64_t modified_ns;
