@@ -8,10 +8,12 @@
 static const char *const local_modules[] = {
     registry_schema,
     invitation_schema,
+    log_key_schema,
     NULL,
 };
 
 static const char *const data_modules[] = {
+    log_schema,
     queue_schema,
     NULL,
 };
