@@ -55,6 +55,10 @@ void store_check(struct store *store, struct completion completion);
 /* Sets the one callback for a replacement while open. NULL removes it. */
 void store_on_replaced(struct store *store, void (*replaced)(void *context), void *context);
 
+/* Replaces a database that has been found ruined now, with no job under way; false if there is none
+ * or it cannot. For when damage stops a node from opening. */
+bool store_replace_ruined(struct store *store);
+
 /* From a replacement until its ruin has been salvaged: what the store lacks may yet come back. */
 bool store_salvaging(const struct store *store);
 /* Whether a ruin lies beside the store, salvaged or not; if so, appends its path to `path`. */

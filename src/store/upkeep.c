@@ -341,6 +341,15 @@ static void replace_if_idle(void *context)
     answer_checks(store);
 }
 
+bool store_replace_ruined(struct store *store)
+{
+    if (!store->ruined)
+        return false;
+    timer_stop(store->env, &store->replace_timer);
+    replace_if_idle(store);
+    return !store->ruined;
+}
+
 int upkeep_open(struct store *store, struct error *err)
 {
     if (store->path == NULL)
