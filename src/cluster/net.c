@@ -3,6 +3,7 @@
 #include <string.h>
 
 struct route {
+    const char *name;
     void (*handler)(void *context, struct request *request);
     void *context;
 };
@@ -16,10 +17,20 @@ struct net {
 void net_handle(struct node *node, const char *route,
                 void (*handler)(void *context, struct request *request), void *context)
 {
-    const struct route entry = {handler, context};
+    const struct route entry = {route, handler, context};
 
     free(map_remove(&node->net->routes, slice_text(route)));
     map_put(&node->net->routes, slice_text(route), duplicate(&entry, sizeof entry));
+}
+
+const char *net_route_at(const struct node *node, size_t index)
+{
+    struct map_cursor cursor = {0};
+    const struct route *route = map_next(&node->net->routes, &cursor);
+
+    for (; route != NULL && index > 0; index--)
+        route = map_next(&node->net->routes, &cursor);
+    return route != NULL ? route->name : NULL;
 }
 
 void request_answer(struct request *request, struct buffer *answer)

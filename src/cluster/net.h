@@ -35,6 +35,9 @@ void net_receive(struct node *node, struct request *request);
 void net_handle(struct node *node, const char *route,
                 void (*handler)(void *context, struct request *request), void *context);
 
+/* The routes that have a handler, in no order; NULL past the last. */
+const char *net_route_at(const struct node *node, size_t index);
+
 /* Takes the contents of `answer`; NULL is an empty one. */
 void request_answer(struct request *request, struct buffer *answer);
 void request_refuse(struct request *request, const struct error *err);

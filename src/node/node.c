@@ -6,6 +6,7 @@
 #include "src/log/log.h"
 #include "src/node/recovery.h"
 #include "src/queue/queue.h"
+#include "src/store/store.h"
 #include "src/sync/gossip.h"
 
 #include <string.h>
@@ -58,8 +59,9 @@ static void close_services(struct node *node, size_t count)
     free(node);
 }
 
-int node_open(struct node **out, struct env *env, const struct node_config *config,
-              const struct secret *seed, struct store *local, struct store *data, struct error *err)
+static int open_services(struct node **out, struct env *env, const struct node_config *config,
+                         const struct secret *seed, struct store *local, struct store *data,
+                         struct error *err)
 {
     struct node *node = allocate(sizeof *node);
     struct signer *signer = signer_new(seed);
@@ -83,6 +85,19 @@ int node_open(struct node **out, struct env *env, const struct node_config *conf
     }
     *out = node;
     return 0;
+}
+
+int node_open(struct node **out, struct env *env, const struct node_config *config,
+              const struct secret *seed, struct store *local, struct store *data, struct error *err)
+{
+    int code = open_services(out, env, config, seed, local, data, err);
+
+    /* Loading may be the first to come upon damage, in either store. */
+    for (int tries = 0;
+         code != 0 && tries < 2 && (store_replace_ruined(local) || store_replace_ruined(data));
+         tries++)
+        code = open_services(out, env, config, seed, local, data, err);
+    return code;
 }
 
 struct flush {
