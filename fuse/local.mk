@@ -33,3 +33,5 @@ libmount_a_SOURCES += \
 	fuse/queue/inbox.c \
 	fuse/queue/shelf.c \
 	fuse/queue/top.c fuse/queue/top.h
+
+include fuse/kv/local.mk

@@ -6,6 +6,7 @@
 
 static void (*const top_lookups[DIRECTORY_KIND_COUNT])(struct request *, const char *) = {
     [DIRECTORY_LOG] = log_top_lookup,
+    [DIRECTORY_KV] = kv_top_lookup,
     [DIRECTORY_QUEUE] = queue_top_lookup,
 };
 

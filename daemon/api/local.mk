@@ -15,3 +15,4 @@ replfsd_SOURCES += \
 	daemon/api/task.c daemon/api/task.h \
 	daemon/api/tokens.c daemon/api/tokens.h \
 	daemon/api/verify.c
+replfsd_SOURCES += daemon/api/kv.c

@@ -3,6 +3,7 @@
 #include "src/cluster/collection.h"
 #include "src/cluster/net.h"
 #include "src/cluster/registry.h"
+#include "src/kv/kv.h"
 #include "src/log/log.h"
 #include "src/node/recovery.h"
 #include "src/queue/queue.h"
@@ -19,6 +20,7 @@ static const struct service *const services[] = {
     &cluster_service,
     &collections_service,
     &logs_service,
+    &kv_service,
     &queues_service,
     /* Last: it calls on all the others. */
     &recovery_service,

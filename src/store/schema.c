@@ -14,6 +14,7 @@ static const char *const local_modules[] = {
 
 static const char *const data_modules[] = {
     log_schema,
+    kv_schema,
     queue_schema,
     NULL,
 };
