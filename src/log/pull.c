@@ -71,7 +71,7 @@ static void on_pull(void *context, struct request *request)
     free(want.haves);
 }
 
-void pull_open(struct logs *logs)
+void log_pull_open(struct logs *logs)
 {
     net_handle(logs->node, pull_route, on_pull, logs);
 }

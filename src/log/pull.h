@@ -22,7 +22,7 @@ struct pull {
     bool all_answered; /* So did every holder that is not known to be down. */
 };
 
-void pull_open(struct logs *logs);
+void log_pull_open(struct logs *logs);
 
 /* `pull` lasts until the completion. Silent peers are no error; a store that cannot write is. */
 void log_pull(struct log *log, struct pull *pull, struct completion completion);

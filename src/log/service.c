@@ -114,7 +114,7 @@ static int logs_open(struct node *node, struct error *err)
     }
     logs->catalogue_unsure = logs->count == 0;
     push_open(logs);
-    pull_open(logs);
+    log_pull_open(logs);
     progress_open(logs);
     handoff_open(logs);
     export_open(logs);
