@@ -43,7 +43,7 @@ static bool goal_reached(const struct queues *queues, enum catch_up_goal goal)
     struct map_cursor cursor = {0};
 
     for (const struct contact *contact; (contact = map_next(&queues->contacts, &cursor)) != NULL;) {
-        const bool busy = contact->due || contact->catching_up;
+        const bool busy = contact->due || contact->round != NULL;
         if ((goal == CATCH_UP_ALL ? busy : contact->doubted) && peer_usable(contact->peer))
             return false;
     }
@@ -81,25 +81,34 @@ void catch_up_stop(struct queues *queues)
         wait_end(CONTAINER_OF(at, struct catch_up_wait, link));
 }
 
+static void round_free(struct round *round)
+{
+    free(round->differences);
+    free(round);
+}
+
 static void round_end(struct round *round, const struct error *err)
 {
     struct contact *contact = round->contact;
     struct node *node = contact->queues->node;
     const uint64_t now_ms = env_now_ms(node->env);
 
-    contact->catching_up = false;
+    if (contact->round != round) {
+        round_free(round);
+        return;
+    }
+    contact->round = NULL;
     contact->rested_ms = now_ms + MAX(REST_MIN_MS, (now_ms - round->began_ms) * REST_FACTOR);
     if (err != NULL) {
         contact->due = contact->ask_back = true;
         contact->retry_ms = now_ms + node->config.heartbeat_ms;
         env_note(node->env, LEVEL_DEBUG, "cannot catch up on queues with %s: %s",
                  shown(contact->peer->name).text, err->text);
-    } else if (round->began_at > contact->doubted_at) {
+    } else if (round->began_at > contact->doubted_at && !node->closing) {
         contact->doubted = false;
     }
     failover_review_soon(contact->queues);
-    free(round->differences);
-    free(round);
+    round_free(round);
 }
 
 static void ask_for_lanes(struct round *round, bool ask_back);
@@ -126,10 +135,12 @@ static void on_pulled(void *context, const struct error *err)
 
 static void round_continue(struct round *round)
 {
-    if (round->pulled < round->difference_count)
+    const bool wanted = round->contact->round == round && !round->contact->queues->node->closing;
+
+    if (wanted && round->pulled < round->difference_count)
         pull_lane(round->differences[round->pulled].lane, round->contact->peer,
                   (struct completion){on_pulled, round});
-    else if (round->next_slot != 0 && !round->contact->queues->node->closing)
+    else if (wanted && round->next_slot != 0)
         ask_for_lanes(round, false);
     else
         round_end(round, NULL);
@@ -206,7 +217,7 @@ static void round_begin(struct contact *contact)
     round->began_at = ++contact->queues->events;
     round->began_ms = env_now_ms(contact->queues->node->env);
     ask_for_lanes(round, contact->ask_back);
-    contact->catching_up = true;
+    contact->round = round;
     contact->due = contact->ask_back = false;
 }
 
@@ -216,7 +227,7 @@ void catch_up_start_due(struct queues *queues)
     struct map_cursor cursor = {0};
 
     for (struct contact *contact; (contact = map_next(&queues->contacts, &cursor)) != NULL;) {
-        if (contact->due && !contact->catching_up && now_ms >= contact->retry_ms &&
+        if (contact->due && contact->round == NULL && now_ms >= contact->retry_ms &&
             peer_usable(contact->peer))
             round_begin(contact);
     }
@@ -327,7 +338,7 @@ static void topic_learn(void *context, struct exchange *exchange, struct slice i
     const struct lane *lane = lane_find(queues, read_u64(&reader));
     struct contact *contact = contact_of(queues, exchange_peer(exchange));
 
-    if ((lane == NULL || lane_quiet(lane)) && !contact->catching_up &&
+    if ((lane == NULL || lane_quiet(lane)) && contact->round == NULL &&
         env_now_ms(queues->node->env) >= contact->rested_ms)
         make_due(contact);
 }

@@ -19,7 +19,8 @@ struct contact {
 
     bool due;      /* This node must catch up with it. */
     bool ask_back; /* And it with this node. */
-    bool catching_up;
+    /* The catch-up under way. Once this is cleared, its calls only have to time out. */
+    struct round *round;
     uint64_t retry_ms;  /* No catch-up before this, after one that failed. */
     uint64_t rested_ms; /* None before this for a difference that only gossip saw. */
 };

@@ -1,18 +1,13 @@
-/* Queues for the commands that take any name: status, where and verify. */
+/* Queues for the commands that take any name: status and where. */
 #include "src/node/directory.h"
 
-#include "src/queue/catch_up.h"
 #include "src/queue/choose.h"
 #include "src/queue/failover.h"
 #include "src/queue/rehome.h"
+#include "src/queue/verify.h"
 #include "src/util/units.h"
 
 #include <inttypes.h>
-
-enum {
-    VERIFY_ROWS_MAX = 1024,
-    VERIFY_BYTES_TARGET = 4 * 1024 * 1024,
-};
 
 struct census {
     uint64_t ready;
@@ -233,119 +228,6 @@ static int directory_where(struct node *node, const char *name, const char *key,
     return 0;
 }
 
-/* One step of verify: some messages of one lane. */
-struct check {
-    struct lane *lane;
-    bool repair;
-    json_t *result;
-    struct completion completion;
-    uint64_t next; /* The number that the next step starts at. */
-    size_t rows;
-    size_t size;
-    struct number_runs damaged;
-    struct message bad[VERIFY_ROWS_MAX];
-    size_t bad_count;
-};
-
-static void add_count(json_t *result, const char *key, uint64_t count)
-{
-    const uint64_t before = (uint64_t)json_integer_value(json_object_get(result, key));
-
-    json_object_set_new(result, key, json_count(before + count));
-}
-
-static void check_end(void *context, const struct error *err)
-{
-    struct check *check = context;
-
-    for (size_t i = 0; i < check->bad_count; i++) {
-        struct buffer text = {0};
-        struct message now;
-        struct error absent;
-        const int code = lane_read(check->lane, check->bad[i].number, &now, NULL, &absent);
-        if (check->repair && err == NULL && (code == ENOENT || (code == 0 && !now.damaged))) {
-            add_count(check->result, "repaired", 1);
-            continue;
-        }
-        buffer_print(&text, "%s: message %s fails its checksum%s",
-                     shown(queue_name(check->lane->queue)).text,
-                     message_id_format(check->bad[i].id).text,
-                     check->repair ? ", and no owner in reach has a good copy" : "");
-        add_sentence(json_object_get(check->result, "damage"), &text);
-    }
-    complete(check->completion, err);
-    free(check->damaged.runs);
-    free(check);
-}
-
-static void on_set_aside(void *context, const struct error *err)
-{
-    struct check *check = context;
-
-    if (err == NULL && check->repair)
-        catch_up_await(check->lane->queue->queues, CATCH_UP_ALL,
-                       (struct completion){check_end, check});
-    else
-        check_end(check, err);
-}
-
-static bool check_message(void *context, const struct message *message)
-{
-    struct check *check = context;
-
-    if (check->rows == VERIFY_ROWS_MAX || check->size >= VERIFY_BYTES_TARGET) {
-        check->next = message->number;
-        return false;
-    }
-    check->rows++;
-    check->size += message->body.size;
-    if (message->damaged) {
-        check->bad[check->bad_count++] = *message;
-        number_runs_add(&check->damaged, (struct number_run){message->number, message->number + 1});
-    }
-    return true;
-}
-
-/* The cursor is the key of the next message. */
-static void directory_verify_step(struct node *node, const char *name, bool repair,
-                                  struct buffer *cursor, json_t *result,
-                                  struct completion completion)
-{
-    const struct queues *queues = node->queues;
-    const uint64_t key = cursor->size == sizeof key ? load_u64(cursor->data) : 0;
-    size_t position = lane_position(queues, key / LANE_END);
-    struct error err;
-    const struct queue *queue = queue_find(node, name, &err);
-
-    while (position < queues->lane_count &&
-           (queues->lanes[position]->queue != queue || !queues->lanes[position]->live))
-        position++;
-    cursor->size = 0;
-    if (position == queues->lane_count) {
-        complete(completion, queue == NULL ? &err : NULL);
-        return;
-    }
-    struct lane *lane = queues->lanes[position];
-    struct check *check = allocate(sizeof *check);
-    const struct message_scan scan = {
-        .numbers = {lane->slot == key / LANE_END ? key % LANE_END : 0, LANE_END},
-        .bodies = true,
-        .visit = check_message,
-        .context = check};
-    check->lane = lane;
-    check->repair = repair;
-    check->result = result;
-    check->completion = completion;
-    check->next = LANE_END;
-    const int code = lane_scan(lane, scan, &err);
-    add_count(result, "checked", check->rows);
-    buffer_put_u64(cursor, lane_key(lane->slot, check->next));
-    if (code != 0 || check->bad_count == 0)
-        check_end(check, code != 0 ? &err : NULL);
-    else
-        lane_store_damage(lane, &check->damaged, (struct completion){on_set_aside, check});
-}
-
 const struct directory_type queue_directory = {
     .kind = DIRECTORY_QUEUE,
     .exists = collection_exists,
@@ -356,5 +238,5 @@ const struct directory_type queue_directory = {
     .destroy = collection_destroy,
     .where = directory_where,
     .report = directory_report,
-    .verify_step = directory_verify_step,
+    .verify_step = queue_verify_step,
 };

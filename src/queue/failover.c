@@ -132,6 +132,13 @@ static bool should_hand_over(struct lane *lane)
            lane->hold_count == 0 && lane->unconfirmed.count == 0 && lane_current(lane);
 }
 
+/* A claim passes over a message while another copy of it, in another lane, is held. */
+static bool has_passed_over(const struct lane *lane)
+{
+    return lane->claim_from == LANE_END &&
+           lane->totals.messages > lane->totals.dead + lane->totals.damaged + lane->hold_count;
+}
+
 static void review_lane(struct lane *lane)
 {
     struct queue *queue = lane->queue;
@@ -152,7 +159,7 @@ static void review_lane(struct lane *lane)
         commit_start(lane, &update, COMMIT_THIS_NODE, (struct completion){on_term_stored, lane});
     }
     const bool offered = lane_offered(lane);
-    if (offered && !lane->was_offered)
+    if (offered && (!lane->was_offered || has_passed_over(lane)))
         lane_rewind(lane, 0);
     lane->was_offered = offered;
     rehome_consider(lane);
@@ -186,8 +193,10 @@ static void look_at(struct queues *queues, struct peer *peer)
     struct contact *contact = contact_of(queues, peer);
     const bool silent = peer->state == PEER_SUSPECT || peer->state == PEER_TERMINATED;
 
-    if (contact->silent && !silent)
+    if (contact->silent && !silent) {
+        contact->round = NULL;
         contact_doubt(contact);
+    }
     contact->silent = silent;
     if (peer->state != PEER_TERMINATED)
         contact->terminated_ms = 0;

@@ -230,6 +230,7 @@ static void on_written(struct store_write *write, const struct error *err)
 {
     struct lane_write *lane_write = CONTAINER_OF(write, struct lane_write, write);
 
+    lane_write->lane->writes--;
     if (err == NULL && !queue_destroyed(lane_write->lane->queue))
         take_effect(lane_write->lane, &lane_write->change);
     lane_change_free(&lane_write->change);
@@ -262,6 +263,7 @@ void lane_store(struct lane *lane, struct lane_change *change, struct completion
         queues->has_moved |=
             !message_id_equal(message->id, (struct message_id){lane->head.id, message->number});
     }
+    lane->writes++;
     store_submit(queues->node->data, &write->write);
 }
 

@@ -101,6 +101,7 @@ struct lane {
     uint64_t slot;
     uint64_t stored_term;
     struct lane_totals totals; /* As on disk. */
+    size_t writes;             /* Under way, and so perhaps on disk but not in `totals`. */
     uint64_t changed_ms;
     struct link live_link;
     bool live;
