@@ -1,6 +1,6 @@
 EXTRA_DIST += contrib tests/install
 
-dist_doc_DATA = README.md
+doc_DATA = README.md contrib/prometheus/replfs.rules.yml
 
 recipesdir = $(docdir)/recipes
 recipes_DATA = \

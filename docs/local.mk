@@ -13,3 +13,12 @@ CLEANFILES += $(MAN_PAGES)
 
 $(MAN_PAGES): %: %.scd
 	$(AM_V_GEN)$(MKDIR_P) $(@D) && $(SCDOC) <$< >$@.new && mv $@.new $@
+
+# The manual goes beside the README, whose links lead there.
+install-data-local:
+	cd $(srcdir) && find docs -name '*.md' -o -name '*.svg' -o -name '*.png' | while read -r page; do \
+		$(INSTALL_DATA) -D "$$page" '$(DESTDIR)$(docdir)'/"$$page" || exit; \
+	done
+
+uninstall-local:
+	rm -rf '$(DESTDIR)$(docdir)/docs'
