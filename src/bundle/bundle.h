@@ -49,6 +49,7 @@ struct bundle_check *bundle_check_new(void);
 int bundle_check_feed(struct bundle_check *check, struct slice bytes, struct error *err);
 /* At the end of the input. Sets `report` to a new object with "kind" ("log" or "kv") and "pages".
  * A log adds "id", "name", "encrypted", "batches", "records" (a count), "head" (the address of the
- * newest), and "ranges" and "holes", both arrays of {"first", "last"} record numbers. */
+ * newest), and "ranges" and "holes", both arrays of {"first", "last"} record numbers. A key-value
+ * store adds "name" and "keys". */
 int bundle_check_finish(struct bundle_check *check, json_t **report, struct error *err);
 void bundle_check_free(struct bundle_check *check);

@@ -2,10 +2,13 @@
 #include "src/bundle/bundle.h"
 
 #include "src/bundle/log_check.h"
+#include "src/kv/kv.h"
 
 struct bundle_check {
     struct bundle_reader reader;
     struct log_check log;
+    char kv_name[NAME_SIZE_MAX + 1];
+    uint64_t kv_keys;
 };
 
 struct bundle_check *bundle_check_new(void)
@@ -21,6 +24,8 @@ int bundle_check_feed(struct bundle_check *check, struct slice bytes, struct err
         int code = bundle_next(&check->reader, &page, err);
         if (code == 0 && page.size > 0 && check->reader.kind == DIRECTORY_LOG)
             code = log_check_page(&check->log, page, err);
+        else if (code == 0 && page.size > 0)
+            code = kv_export_check(page, check->kv_name, &check->kv_keys, err);
         if (code != 0 || page.size == 0)
             return code;
     }
@@ -37,8 +42,12 @@ int bundle_check_finish(struct bundle_check *check, json_t **report, struct erro
         return error_set(err, EBADMSG, "the bundle holds nothing");
     *report = must_exist(json_pack("{s:s, s:o}", "kind", is_log ? "log" : "kv", "pages",
                                    json_count(check->reader.pages)));
-    if (is_log)
+    if (is_log) {
         log_check_report(&check->log, *report);
+    } else {
+        json_object_set_new(*report, "name", json_name(check->kv_name));
+        json_object_set_new(*report, "keys", json_count(check->kv_keys));
+    }
     return 0;
 }
 

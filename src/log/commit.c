@@ -263,6 +263,8 @@ int log_read(struct log *log, const struct run *run, uint64_t height, bool with_
     const int code =
         log_batches_read(&rows, (struct place){run->lane, height}, with_body, wire, out, err);
 
+    if (code == EUCLEAN)
+        return log_fail(log, err, EAGAIN, "is being salvaged");
     if (code != ENOENT && code != EBADMSG)
         return code;
     if (log->drops == 0)

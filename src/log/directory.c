@@ -151,6 +151,13 @@ static void create(struct node *node, const char *name, const struct policy *pol
         complete(completion, &err);
         return;
     }
+    if (store_salvaging(node->data)) {
+        complete_with(
+            completion, EBUSY,
+            "a damaged database, which may hold a log '%s', is being salvaged; see 'replfs status'",
+            shown(name).text);
+        return;
+    }
     struct creation *creation = allocate(sizeof *creation);
     creation->node = node;
     creation->completion = completion;

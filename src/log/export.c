@@ -4,6 +4,7 @@
 #include "src/cluster/net.h"
 #include "src/log/commit.h"
 #include "src/log/ingest.h"
+#include "src/node/recovery.h"
 
 static const char export_route[] = "log-export";
 
@@ -46,7 +47,7 @@ static bool has_every_batch(struct log *log)
     for (size_t i = 0; i < log->graph.count; i++)
         if (log->graph.vertices[i].run.keeping != KEEPING_WHOLE)
             return false;
-    return log_placement(log)->held && log->graph.count > 0 && !store_salvaging(log->node->data);
+    return log_placement(log)->held && log->graph.count > 0 && !recovery_under_way(log->node);
 }
 
 /* A page may come back without batches while the log changes; the next one goes on from there. */
@@ -54,6 +55,7 @@ static int fill_page(struct log *log, struct place *place, struct buffer *page, 
 {
     struct buffer wire = {0};
     struct batch batch;
+    const uint64_t damaged = log->node->logs->counters.batches_damaged;
     int code = 0;
 
     parcel_start(page, log, true);
@@ -71,6 +73,9 @@ static int fill_page(struct log *log, struct place *place, struct buffer *page, 
         }
     }
     buffer_free(&wire);
+    /* Going on would make a backup with a hole that the replicas can still fill. */
+    if (recovery_under_way(log->node) || log->node->logs->counters.batches_damaged != damaged)
+        return log_fail(log, err, EIO, "is damaged; run 'replfs verify --repair' and export again");
     return code == EAGAIN ? 0 : code;
 }
 
@@ -123,7 +128,7 @@ static void export_from_here(struct export *export)
     struct error err;
 
     export->position.source = log->node->id;
-    if (store_salvaging(log->node->data))
+    if (recovery_under_way(log->node))
         log_fail(log, &err, EBUSY, "is being salvaged; export it again when that is done");
     else if (fill_page(log, &export->position.place, export->page, &err) == 0)
         err.code = 0;

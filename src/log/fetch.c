@@ -3,6 +3,7 @@
 #include "src/log/commit.h"
 #include "src/log/pull.h"
 #include "src/log/writer.h"
+#include "src/node/recovery.h"
 
 enum {
     /* An answer serves the reads of the next moment too: one `cat` is several requests. */
@@ -29,10 +30,26 @@ static bool knows_the_log(struct log *log)
     return log_placement(log)->held || (log_is_writer(log) && log->graph.count > 0);
 }
 
+/* While the store is salvaged this node has only part of the log, and must not show that as all. */
+static bool awaits_salvage(struct log *log)
+{
+    const struct peer_set *holders = &log_placement(log)->holders;
+
+    if (!recovery_under_way(log->node))
+        return false;
+    for (size_t i = 0; store_health(log->node->data, NULL) == 0 && i < holders->count; i++) {
+        if (!holders->peers[i]->self && peer_usable(holders->peers[i]))
+            return false;
+    }
+    return true;
+}
+
 int need_replicas(struct log *log, struct need *need)
 {
     const bool own_answer = knows_the_log(log) && (log->caught_up || !log->placement.held);
 
+    if (awaits_salvage(log))
+        return need_store(need);
     if (need->asked_replicas || (own_answer && reads_wanted(log, need) == 1) ||
         (need->reads == 0 && env_now_ms(log->node->env) < log->fetching.fresh_until_ms))
         return 0;
@@ -244,6 +261,8 @@ void log_await(struct log *log, struct need *need, struct completion completion)
         writer_await_disk(log, completion);
     } else if (need->kind == NEED_WRITER) {
         writer_await_ready(log, completion);
+    } else if (need->kind == NEED_STORE && awaits_salvage(log)) {
+        recovery_await(log->node, completion);
     } else if (need->kind == NEED_STORE || need->kind == NEED_NOTHING) {
         log_barrier(log, completion);
     } else {

@@ -3,7 +3,16 @@
 #include "src/store/ruin.h"
 
 enum {
-    RETRY_MS = 3000
+    RETRY_MS = 3000,
+    WAIT_MS = 10000,
+};
+
+/* A ruin up to this size is salvaged before the node serves anyone: a matter of seconds. */
+#define AT_OPEN_SIZE_MAX (128 * MIB)
+
+struct waiter {
+    struct link link;
+    struct completion completion;
 };
 
 struct recovery {
@@ -13,7 +22,41 @@ struct recovery {
     bool replaced_again; /* What was salvaged so far went into a database that is ruined too. */
     struct error failure;
     struct timer retry;
+    struct list waiters;
+    struct timer patience;
 };
+
+bool recovery_under_way(const struct node *node)
+{
+    return store_salvaging(node->data) || store_health(node->data, NULL) == EUCLEAN;
+}
+
+static void release_waiters(void *context)
+{
+    struct recovery *recovery = context;
+    struct list waiters = list_take(&recovery->waiters);
+    const struct error busy = {EBUSY, "a damaged database is being salvaged; see 'replfs status'"};
+
+    timer_stop(recovery->node->env, &recovery->patience);
+    while (waiters.count > 0) {
+        struct waiter *waiter = CONTAINER_OF(list_pop(&waiters), struct waiter, link);
+        complete(waiter->completion, recovery_under_way(recovery->node) ? &busy : NULL);
+        free(waiter);
+    }
+}
+
+void recovery_await(struct node *node, struct completion completion)
+{
+    struct recovery *recovery = node->recovery;
+    struct waiter *waiter = allocate(sizeof *waiter);
+
+    waiter->completion = completion;
+    list_append(&recovery->waiters, &waiter->link);
+    if (node->closing || !recovery_under_way(node))
+        release_waiters(recovery);
+    else if (!timer_running(&recovery->patience))
+        timer_start(node->env, &recovery->patience, WAIT_MS, release_waiters, recovery);
+}
 
 static void start_next(void *context);
 
@@ -32,6 +75,8 @@ static void finish(struct recovery *recovery, const struct error *err)
     recovery->ruin = NULL;
     if (!node->closing)
         timer_start(node->env, &recovery->retry, err != NULL ? RETRY_MS : 0, start_next, recovery);
+    if (!recovery_under_way(node))
+        release_waiters(recovery);
 }
 
 static void salvage_next_service(void *context, const struct error *err)
@@ -87,18 +132,26 @@ static int recovery_open(struct node *node, struct error *err UNUSED)
     node->recovery->node = node;
     store_on_replaced(node->data, on_replaced, node->recovery);
     start_next(node->recovery);
+    if (node->recovery->ruin != NULL && ruin_bytes(node->recovery->ruin) <= AT_OPEN_SIZE_MAX)
+        node->env->drain(node->env);
     return 0;
+}
+
+static void recovery_stop(struct node *node)
+{
+    timer_stop(node->env, &node->recovery->retry);
+    release_waiters(node->recovery);
 }
 
 static void recovery_close(struct node *node)
 {
     store_on_replaced(node->data, NULL, NULL);
-    timer_stop(node->env, &node->recovery->retry);
     free(node->recovery);
     node->recovery = NULL;
 }
 
-const struct service recovery_service = {.open = recovery_open, .close = recovery_close};
+const struct service recovery_service = {
+    .open = recovery_open, .stop = recovery_stop, .close = recovery_close};
 
 static void report_store(struct node *node, struct store *store, struct report *report)
 {

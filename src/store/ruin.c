@@ -5,6 +5,8 @@
 #include "src/store/memo.h"
 #include "src/store/rebuild.h"
 
+#include <sys/stat.h>
+
 struct ruin {
     struct store *store;
     struct file_name path;
@@ -34,6 +36,13 @@ struct ruin *ruin_next(struct store *store)
 const char *ruin_path(const struct ruin *ruin)
 {
     return ruin->path.text;
+}
+
+uint64_t ruin_bytes(const struct ruin *ruin)
+{
+    struct stat file;
+
+    return stat(ruin->path.text, &file) == 0 ? (uint64_t)file.st_size : 0;
 }
 
 static int start_copy(struct ruin *ruin, struct error *err)

@@ -9,6 +9,7 @@ struct ruin;
 /* The first ruin of `store` that waits to be salvaged, or NULL. */
 struct ruin *ruin_next(struct store *store);
 const char *ruin_path(const struct ruin *ruin);
+uint64_t ruin_bytes(const struct ruin *ruin);
 
 /* Makes the temporary database, in steps on the disk worker. Fails with ECANCELED once `*stop` is
  * set. */

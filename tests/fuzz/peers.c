@@ -9,10 +9,6 @@
 #include <stdio.h>
 #include <string.h>
 
-enum {
-    ROUTE_SIZE_MAX = 31,
-};
-
 struct message {
     char route[ROUTE_SIZE_MAX + 1];
     struct slice body;
