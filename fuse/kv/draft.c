@@ -100,8 +100,8 @@ void drafts_rebase(struct key_file *file)
         context_copy(&CONTAINER_OF(at, struct draft, link)->seen, &file->seen);
 }
 
-void draft_create(struct request *request, const struct kv_key *key, const struct entry *entry,
-                  int flags)
+void key_create(struct request *request, const struct kv_key *key, const struct entry *entry,
+                int flags)
 {
     struct inode *directory = request->inode;
     struct draft *draft = draft_new(flags);
@@ -152,7 +152,7 @@ static void on_opened(void *context, const struct error *err, struct kv_record *
     free(opening);
 }
 
-void draft_open(struct request *request, int flags)
+void key_open(struct request *request, int flags)
 {
     struct key_file *file = request->inode->state;
     struct error err;
@@ -171,7 +171,7 @@ void draft_open(struct request *request, int flags)
     }
 }
 
-void draft_read(struct request *request, uint64_t offset, size_t size)
+void key_read(struct request *request, uint64_t offset, size_t size)
 {
     const struct draft *draft = request->handle->state;
 
@@ -290,7 +290,7 @@ static bool refuse_past_limit(struct request *request, struct draft *draft, uint
     return true;
 }
 
-void draft_write(struct request *request, uint64_t offset, struct slice data, int flags)
+void key_write(struct request *request, uint64_t offset, struct slice data, int flags)
 {
     struct draft *draft = request->handle->state;
 
@@ -352,7 +352,7 @@ static void start_truncate(struct key_turn *turn)
     }
 }
 
-void draft_truncate(struct request *request, uint64_t size)
+void key_truncate(struct request *request, uint64_t size)
 {
     struct draft *draft = request->handle != NULL ? request->handle->state : NULL;
 
@@ -371,7 +371,7 @@ void draft_truncate(struct request *request, uint64_t size)
     }
 }
 
-void draft_flush(struct request *request)
+void key_flush(struct request *request)
 {
     struct draft *draft = request->handle->state;
 
@@ -383,7 +383,7 @@ void draft_flush(struct request *request)
         commit(request, draft, ANSWER_DONE);
 }
 
-void draft_fsync(struct request *request)
+void key_fsync(struct request *request)
 {
     struct draft *draft = request->handle != NULL ? request->handle->state : NULL;
 
@@ -393,7 +393,7 @@ void draft_fsync(struct request *request)
         commit(request, draft, ANSWER_DONE);
 }
 
-void draft_release(struct handle *handle)
+void key_release(struct handle *handle)
 {
     struct draft *draft = handle->state;
     /* A descriptor that cannot write is never flushed: `flock FILE` creates its file so. */

@@ -164,7 +164,7 @@ static void folder_create(struct request *request, const char *name, uint32_t mo
         return;
     }
     inode_key_put(&id, key.store, name);
-    draft_create(
+    key_create(
         request, &key,
         &(struct entry){.kind = &key_file_kind,
                         .key = buffer_slice(&id),

@@ -138,7 +138,7 @@ static void key_getattr(struct request *request)
 static void key_setattr(struct request *request, const struct attribute_change *change)
 {
     if ((change->fields & SET_SIZE) != 0)
-        draft_truncate(request, change->size);
+        key_truncate(request, change->size);
     else
         key_getattr(request);
 }
@@ -173,10 +173,10 @@ const struct inode_kind key_file_kind = {
     .setattr = key_setattr,
     .xattrs = key_xattrs,
     .forget = key_forget,
-    .open = draft_open,
-    .read = draft_read,
-    .write = draft_write,
-    .flush = draft_flush,
-    .fsync = draft_fsync,
-    .release = draft_release,
+    .open = key_open,
+    .read = key_read,
+    .write = key_write,
+    .flush = key_flush,
+    .fsync = key_fsync,
+    .release = key_release,
 };

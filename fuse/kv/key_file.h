@@ -73,15 +73,15 @@ void context_copy(struct kv_context *to, const struct kv_context *from);
 
 /* draft.c: open files. */
 
-void draft_create(struct request *request, const struct kv_key *key, const struct entry *entry,
-                  int flags);
-void draft_open(struct request *request, int flags);
-void draft_read(struct request *request, uint64_t offset, size_t size);
-void draft_write(struct request *request, uint64_t offset, struct slice data, int flags);
-void draft_truncate(struct request *request, uint64_t size);
-void draft_flush(struct request *request);
-void draft_fsync(struct request *request);
-void draft_release(struct handle *handle);
+void key_create(struct request *request, const struct kv_key *key, const struct entry *entry,
+                int flags);
+void key_open(struct request *request, int flags);
+void key_read(struct request *request, uint64_t offset, size_t size);
+void key_write(struct request *request, uint64_t offset, struct slice data, int flags);
+void key_truncate(struct request *request, uint64_t size);
+void key_flush(struct request *request);
+void key_fsync(struct request *request);
+void key_release(struct handle *handle);
 /* The size that stat shows, given that of the stored value. */
 uint64_t drafts_size(const struct key_file *file, uint64_t stored);
 /* After a rename: the drafts replace what the file is now known to hold. */

@@ -31,3 +31,27 @@ libcore_a_SOURCES += \
 	src/store/kv_table.c \
 	src/store/kv_table.h
 
+
+check_PROGRAMS += tests/unit/kv_record_test
+TESTS += tests/unit/kv_record_test
+tests_unit_kv_record_test_CFLAGS = $(TEST_CFLAGS)
+tests_unit_kv_record_test_LDADD = $(TEST_LIBS)
+
+check_LIBRARIES += libkvrig.a
+libkvrig_a_SOURCES = tests/sim/kv_rig.c tests/sim/kv_rig.h
+libkvrig_a_CFLAGS = $(TEST_CFLAGS)
+
+check_PROGRAMS += tests/sim/kv_test
+TESTS += tests/sim/kv_test
+tests_sim_kv_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_kv_test_LDADD = libkvrig.a $(SIM_LIBS)
+
+check_PROGRAMS += tests/sim/kv_upkeep_test
+TESTS += tests/sim/kv_upkeep_test
+tests_sim_kv_upkeep_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_kv_upkeep_test_LDADD = libkvrig.a $(SIM_LIBS)
+
+check_PROGRAMS += tests/sim/kv_faults_test
+TESTS += tests/sim/kv_faults_test
+tests_sim_kv_faults_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_kv_faults_test_LDADD = libkvrig.a $(SIM_LIBS)
