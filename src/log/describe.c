@@ -13,6 +13,7 @@ struct facts {
     struct address head;
     struct view_summary records;
     uint64_t bytes;
+    uint64_t kept; /* Records whose bodies are on this node's disk. */
     size_t branches; /* Live ones, with main. */
     size_t closed_branches;
     size_t holes; /* Open ones. */
@@ -35,6 +36,7 @@ static struct facts gather(struct log *log)
         .head = {main->tip.totals.records, main->tip.last_record, HASH_SIZE},
         .records = history_summary(main),
         .bytes = main->tip.totals.bytes - history_start(main).bytes - main->missing.bytes,
+        .kept = log_records_held(log) - history_start(main).records,
         .branches = 1,
         .furthest = main->tip.totals.records,
     };
@@ -128,6 +130,7 @@ int log_describe_status(struct log *log, struct buffer *out, struct need *need, 
         facts.records.held, facts.records.first, facts.records.last, facts.bytes);
     buffer_print(out, "branches: %zu\nclosed-branches: %zu\nholes: %zu\nclosed-holes: %zu\n",
                  facts.branches, facts.closed_branches, facts.holes, facts.closed_holes);
+    buffer_print(out, "kept: %" PRIu64 "\n", facts.kept);
     buffer_print(out, "checkpoints: %zu\n", log->marks.by_name.count);
     if (log->control.destroyed)
         buffer_print(out, "destroyed: yes\n");
@@ -199,6 +202,7 @@ static void report_log(struct log *log, struct report *report)
                         facts.head.number > 0 ? json_string(address_format(&facts.head).text)
                                               : json_null());
     json_object_set_new(entry, "records", json_count(facts.records.held));
+    json_object_set_new(entry, "kept", json_count(facts.kept));
     json_object_set_new(entry, "bytes", json_count(facts.bytes));
     json_object_set_new(entry, "branches", json_count(facts.branches));
     json_object_set_new(entry, "holes", json_count(facts.holes));
