@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # Tools that know nothing of replfs, writing and reading a log.
+# shellcheck disable=SC2016,SC2153 # scripts for inner shells; log_begin sets variables
 
 load mount
 

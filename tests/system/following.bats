@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # Following a log from another node, and writers that keep their descriptors open.
+# shellcheck disable=SC2016,SC2153 # scripts for inner shells; log_begin sets variables
 # check: concurrent
 
 load mount
@@ -75,7 +76,6 @@ END
 @test "tail -F goes on in the new file after a rotation" {
     seq 3 >>"$LOG/numbers"
     eventually test -s "$REMOTE/numbers"
-    # shellcheck disable=SC2016 # for the inner shell
     spawn rotated sh -c 'exec tail -s 0.02 -F "$1" 2>/dev/null' - "$REMOTE/numbers"
     eventually printed rotated 3
     mv "$LOG/numbers" "$LOG/numbers-20250301"

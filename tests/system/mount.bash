@@ -21,6 +21,7 @@ mount_second() {
 # refused TEXT COMMAND...: the command fails, and says this.
 refused() {
     local output
+    # shellcheck disable=SC2034 # says reads it
     ! output=$(LC_ALL=C timeout 60 "${@:2}" 2>&1) || fail "it succeeded: ${*:2}" || return
     says "$1"
 }

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # The paths of a log, what append-only allows, and the errors, on one node with two mounts.
+# shellcheck disable=SC2016,SC2153 # scripts for inner shells; log_begin sets variables
 
 load mount
 
@@ -264,7 +265,6 @@ END
     resident_kib() { awk '/^RssAnon/ { print $2 }' "/proc/$(node_pid a)/status"; }
     seq "$count" >>"$LOG/numbers"
     before=$(resident_kib)
-    # shellcheck disable=SC2016 # for the inner shell
     spawn appender bash -c 'while echo more >>"$1"; do sleep 0.02; done' - "$LOG/numbers"
     ls -f "$LOG/records" >"$WORK/names"
     spawned_stop appender
