@@ -11,7 +11,6 @@ struct open_file {
     struct reading reading;
     struct appender *appender; /* NULL if the handle only reads. */
     bool by_line;
-    bool reopened; /* An earlier appender wrote for it too. */
 };
 
 struct synchronous_write {
@@ -224,22 +223,7 @@ static int follow_append_flag(struct task *task, struct open_file *file, struct 
     appender_close(file->appender);
     file->appender = appender;
     file->by_line = by_line;
-    file->reopened = true;
     return 0;
-}
-
-/* Makes a record of what is unfinished, and waits for all that the handle wrote. */
-static void commit(struct request *request, struct completion completion)
-{
-    const struct open_file *file = request->handle->state;
-    struct log *log = scope_of(request)->view.log;
-
-    if (file->reopened) {
-        appender_commit(file->appender, (struct completion){0});
-        log_commit(log, completion);
-    } else {
-        appender_commit(file->appender, completion);
-    }
 }
 
 static void on_written_durably(void *context, const struct error *err)
@@ -272,7 +256,7 @@ static int write_step(struct task *task, struct error *err)
     /* The kernel sends no fsync after a direct write. */
     struct synchronous_write *write = allocate(sizeof *write);
     *write = (struct synchronous_write){task->request, task->data.size};
-    commit(task->request, (struct completion){on_written_durably, write});
+    appender_commit(file->appender, (struct completion){on_written_durably, write});
     return 0;
 }
 
@@ -285,7 +269,9 @@ static void file_write(struct request *request, uint64_t offset, struct slice da
 /* Every close of a duplicated descriptor flushes, so more writes may follow. */
 static void file_flush(struct request *request)
 {
-    commit(request, reply_on_completion(request));
+    const struct open_file *file = request->handle->state;
+
+    appender_commit(file->appender, reply_on_completion(request));
 }
 
 /* fsync covers the whole file and its attributes, whichever descriptor changed them: `sync FILE`
@@ -295,7 +281,7 @@ static void file_fsync(struct request *request)
     const struct open_file *file = request->handle->state;
 
     if (file->appender != NULL)
-        commit(request, reply_on_completion(request));
+        file_flush(request);
     else
         folder_fsync(request);
 }
