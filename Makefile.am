@@ -36,6 +36,7 @@ include tests/sim/local.mk
 include tests/system/local.mk
 include tests/fuzz/local.mk
 include tests/bench/local.mk
+include tests/bench/kv.mk
 include contrib/local.mk
 include docs/local.mk
 

@@ -275,9 +275,9 @@ class Bench:
         self.nodes.append(Node(self, name, settings))
         return self.nodes[-1]
 
-    def cluster(self, count, **settings):
-        """Running nodes that all see each other as active."""
-        nodes = [self.node(f"n{i}", **settings).start(wait=False) for i in range(count)]
+    def cluster(self, count, each=dict, **settings):
+        """Running nodes that all see each other as active. `each` gives one node's own settings."""
+        nodes = [self.node(f"n{i}", **settings, **each()).start(wait=False) for i in range(count)]
         for node in nodes:
             node.wait_ready()
         for node in nodes[1:]:
