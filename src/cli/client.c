@@ -2,10 +2,12 @@
 
 #include "src/cli/output.h"
 
+#include <fcntl.h>
 #include <inttypes.h>
 #include <stdarg.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 /* Linux has about 133 errno values. */
@@ -59,33 +61,26 @@ void call_query(struct call *call, const char *name, const char *value)
     target_add_escaped(call, value);
 }
 
-/* A store's path may be too long for a socket address, so curl is handed a connected socket. */
-static curl_socket_t on_open_socket(void *context, curlsocktype purpose UNUSED,
-                                    struct curl_sockaddr *address UNUSED)
+/* A path too long for a socket address goes through a descriptor of the store, which stays open
+ * for curl's later connections. curl 7.88 cannot be handed a socket that is connected already. */
+static struct path socket_path(const char *store)
 {
-    const struct command *command = context;
-    struct error err;
-    int fd = -1;
+    static int store_fd = -1;
+    struct path path = store_file(store, STORE_SOCKET);
 
-    if (store_connect(command->store.text, STORE_SOCKET, SOCK_STREAM, &fd, &err) != 0)
-        return CURL_SOCKET_BAD;
-    return fd;
-}
-
-static int on_socket_options(void *context UNUSED, curl_socket_t fd UNUSED,
-                             curlsocktype purpose UNUSED)
-{
-    return CURL_SOCKOPT_ALREADY_CONNECTED;
+    if (strlen(path.text) < sizeof((struct sockaddr_un *)NULL)->sun_path)
+        return path;
+    if (store_fd < 0)
+        store_fd = open(store, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    snprintf(path.text, sizeof path.text, "/proc/self/fd/%d/" STORE_SOCKET, store_fd);
+    return path;
 }
 
 CURL *client_handle(const struct command *command)
 {
     CURL *handle = must_exist(curl_easy_init());
 
-    curl_easy_setopt(handle, CURLOPT_UNIX_SOCKET_PATH, STORE_SOCKET);
-    curl_easy_setopt(handle, CURLOPT_OPENSOCKETFUNCTION, on_open_socket);
-    curl_easy_setopt(handle, CURLOPT_OPENSOCKETDATA, command);
-    curl_easy_setopt(handle, CURLOPT_SOCKOPTFUNCTION, on_socket_options);
+    curl_easy_setopt(handle, CURLOPT_UNIX_SOCKET_PATH, socket_path(command->store.text).text);
     curl_easy_setopt(handle, CURLOPT_PROXY, "");
     curl_easy_setopt(handle, CURLOPT_PATH_AS_IS, 1L);
     return handle;
@@ -233,6 +228,9 @@ int client_stream(struct command *command, const struct call *call, struct sink 
     struct transfer transfer = {command->connection, call, sink, .err = err};
     const CURLcode result = perform(&transfer);
     int code = 0;
+    /* The store may not have existed when the handle was made. */
+    if (result == CURLE_COULDNT_CONNECT)
+        client_close(command);
     if (transfer.sink_failed)
         code = err->code;
     else if (result != CURLE_OK)
