@@ -17,3 +17,18 @@ bench: all
 			$(top_srcdir)/tests/bench/$$name.py $(BENCH_FLAGS) || failed="$$failed $$name"; \
 	done; \
 	test -z "$$failed" || { echo "benchmarks that failed:$$failed" >&2; exit 1; }
+
+EXTRA_DIST += tests/bench/brokers.py tests/bench/growth.py tests/bench/inputs.py \
+	tests/bench/rivals.py
+BENCH_DRIVERS += tests/bench/send tests/bench/nothing
+EXTRA_PROGRAMS += tests/bench/send tests/bench/nothing
+tests_bench_send_SOURCES = \
+	tests/bench/records/main.c \
+	tests/bench/records/mount.c \
+	tests/bench/records/nats.c \
+	tests/bench/records/records.h \
+	tests/bench/records/redis.c
+tests_bench_send_CFLAGS = $(TEST_CFLAGS)
+tests_bench_send_LDADD = libcore.a -lnats -lhiredis
+tests_bench_nothing_CFLAGS = $(TEST_CFLAGS)
+tests_bench_nothing_LDADD = $(FUSE_LIBS)
