@@ -315,10 +315,15 @@ static void on_flush(fuse_req_t kernel, fuse_ino_t number, struct fuse_file_info
     if (request == NULL)
         return;
     /* Kernels before 5.16 flush read-only handles although they are told not to. */
-    if (request->inode->kind->flush == NULL || (request->handle->flags & O_ACCMODE) == O_RDONLY)
+    if (request->inode->kind->flush == NULL || (request->handle->flags & O_ACCMODE) == O_RDONLY) {
         reply_done(request);
-    else
-        request->inode->kind->flush(request);
+        return;
+    }
+    /* Its exit would wait all over again, and this time no signal could end that. */
+    struct call *call = call_of(request);
+    if (call->pid != 0 && call->pid == call->descriptor->killed)
+        call_abandon(call, EINTR);
+    request->inode->kind->flush(request);
 }
 
 static void on_fsync(fuse_req_t kernel, fuse_ino_t number, UNUSED int only_data,

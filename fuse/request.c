@@ -35,10 +35,13 @@ static void on_interrupt(UNUSED fuse_req_t kernel, void *context)
 {
     struct call *call = context;
 
-    if (call->cancel != NULL)
+    if (call->cancel != NULL) {
         call->cancel(&call->request);
-    else if (is_being_killed(call->pid))
+    } else if (is_being_killed(call->pid)) {
+        if (call->descriptor != NULL)
+            call->descriptor->killed = call->pid;
         call_abandon(call, EINTR);
+    }
 }
 
 struct request *call_begin(fuse_req_t kernel, fuse_ino_t number, const struct fuse_file_info *info)

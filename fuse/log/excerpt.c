@@ -47,7 +47,7 @@ static int describe(struct task *task, struct content *content, struct view_summ
 static int lookup_step(struct task *task, struct error *err)
 {
     struct excerpt_key key = {
-        .scope = *scope_of(task->request), .type = task->mode, .argument = task->target};
+        .scope = *scope_of(task->request), .type = task->mode, .argument = task->offset};
     struct entry entry = {.kind = &excerpt_kind, .key = KEY_OF(key)};
     struct view_summary summary;
     int code = open_content(task, &key, err);
@@ -65,7 +65,7 @@ static int lookup_step(struct task *task, struct error *err)
 static void excerpt_lookup(struct request *request, enum excerpt_type type, uint64_t argument)
 {
     task_run(
-        &(struct task){.step = lookup_step, .request = request, .mode = type, .target = argument});
+        &(struct task){.step = lookup_step, .request = request, .mode = type, .offset = argument});
 }
 
 void stream_lookup(struct request *request, UNUSED const char *name)

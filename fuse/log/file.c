@@ -51,8 +51,10 @@ int file_entry(struct task *task, const struct file_state *file, struct item_key
                        .identity = file_identity(scope, file->id),
                        .unlinked = (file->flags & FILE_UNLINKED) != 0},
     };
-    if (folder)
+    if (folder) {
+        *key = folder_key((struct place){task->request->inode, task->request->item}, file->id);
         return 0;
+    }
     return view_file_shape(&scope->view, file, &out->attributes.size, &key->edition, &task->need,
                            err);
 }

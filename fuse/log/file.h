@@ -5,6 +5,8 @@
 
 uint64_t file_identity(const struct scope *scope, uint64_t file);
 
+struct item_key folder_key(struct place parent, uint64_t folder);
+
 /* Of a file or a folder. The entry borrows `key`. */
 int file_entry(struct task *task, const struct file_state *file, struct item_key *key,
                struct entry *out, struct error *err);

@@ -5,6 +5,17 @@
 
 #include <stdio.h>
 
+/* A folder that was moved elsewhere, by another mount or node, becomes another inode. The kernel
+ * allows a directory one place, and fails a lookup with ESTALE if it cannot move it just then. */
+struct item_key folder_key(struct place parent, uint64_t folder)
+{
+    const uint64_t place[] = {parent.inode->slot, parent.item};
+
+    return (struct item_key){.scope = *(const struct scope *)parent.inode->key,
+                             .upper = folder >> 32,
+                             .edition = identity_within(folder, KEY_OF(place))};
+}
+
 static int reply_file(struct task *task, const struct file_state *file, struct error *err)
 {
     struct item_key key;
@@ -140,16 +151,35 @@ static void folder_unlink(struct request *request, const char *name)
     task_run(&(struct task){.step = unlink_step, .request = request, .name = name});
 }
 
+/* The kernel moves the inode of a folder that it renames itself; a shell inside keeps its path. */
+static void move_inode(const struct task *task, uint64_t folder)
+{
+    const struct request *request = task->request;
+    const struct item_key old_key =
+        folder_key((struct place){request->inode, request->item}, folder);
+    const struct item_key new_key = folder_key(task->target, folder);
+    struct inode *inode = inode_find(request->mount, &folder_kind, KEY_OF(old_key));
+
+    if (inode != NULL)
+        inode_rekey(inode, KEY_OF(new_key));
+}
+
 static int rename_step(struct task *task, struct error *err)
 {
+    const uint64_t folder = request_id(task->request);
+    struct file_state file;
     int code = check_movable(task, err);
 
     if (code == 0)
-        code = file_rename(task->log, request_id(task->request), task->name, task->target,
-                           task->new_name, &task->need, err);
+        code = view_lookup(task_view(task), folder, task->name, &file, &task->need, err);
     if (code == 0)
-        reply_done(task->request);
-    return code;
+        code = file_rename(task->log, folder, task->name, place_id(task->target), task->new_name,
+                           &task->need, err);
+    if (code != 0)
+        return code;
+    move_inode(task, file.id);
+    reply_done(task->request);
+    return 0;
 }
 
 static void folder_rename(struct request *request, const char *name, struct place target,
@@ -164,7 +194,7 @@ static void folder_rename(struct request *request, const char *name, struct plac
         task_run(&(struct task){.step = rename_step,
                                 .request = request,
                                 .name = name,
-                                .target = place_id(target),
+                                .target = target,
                                 .new_name = new_name});
 }
 

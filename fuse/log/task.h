@@ -16,7 +16,7 @@ struct task {
 
     uint64_t offset;
     size_t size;
-    uint64_t target; /* A folder, or a count or time of records. */
+    struct place target; /* Of a rename. The kernel keeps it while it waits. */
     uint32_t mode;
     int flags;
     struct attribute_change change;

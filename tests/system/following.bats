@@ -8,6 +8,8 @@ load mount
 setup_file() {
     sandbox_open
     network_open a b
+    # So that no wait for a quorum ends by itself.
+    node_configure a ack-timeout=10m
     cluster_start a b
 }
 

@@ -129,6 +129,21 @@ setup() { log_begin; }
     prints $'one\ntwo' cat "$LOG/stream"
 }
 
+@test "a folder that is moved keeps working for a process inside it, on either mount" {
+    mkdir -p "$LOG"/{from/folder,to}
+    for mount in "$LOG" "$SECOND/$NAME"; do
+        (
+            cd "$mount/from/folder"
+            mv "$LOG/from/folder" "$LOG/to/"
+            echo line >>events
+            cmp events "$mount/to/folder/events"
+            [[ $mount != "$LOG" ]] || prints "$LOG/to/folder" /bin/pwd -P
+        )
+        mv "$mount/to/folder" "$mount/from/"
+    done
+    prints $'line\nline' cat "$LOG/from/folder/events"
+}
+
 @test "an unfinished line becomes a record at fsync, at close, or by itself" {
     python "$LOG" <<'END'
 log = sys.argv[1]
