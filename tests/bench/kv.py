@@ -146,38 +146,38 @@ def row_of(first, samples):
 def by_replicas(bench):
     requests = 2000 if bench.quick else 10000
     rows = []
-    with Cluster(bench, 10) as cluster:
+    with Cluster(bench, 20) as cluster:
         for replicas in (1, 2, 3, 4):
             cluster.new_store(f"replicas={replicas}", "acks=majority", "reads=majority")
             rows.append(row_of(replicas, put_and_get(bench, cluster, CLIENTS, requests)))
             cluster.require_copies(replicas * requests)
-    bench.table(f"By replicas: ten nodes, {CLIENTS} clients, majorities, median latency",
+    bench.table(f"By replicas: 20 nodes, {CLIENTS} clients, majorities, median latency",
                 ["Replicas", *FIGURES], rows)
 
 
 def by_clients(bench):
     requests = 2000 if bench.quick else 10000
-    with Cluster(bench, 10) as cluster:
+    with Cluster(bench, 20) as cluster:
         cluster.new_store()
         rows = [row_of(clients, put_and_get(bench, cluster, clients, requests))
                 for clients in ((10, 100) if bench.quick else (10, 25, 50, 75, 100))]
-    bench.table("By clients: ten nodes, median latency", ["Clients", *FIGURES], rows)
+    bench.table("By clients: 20 nodes, median latency", ["Clients", *FIGURES], rows)
 
 
 def by_nodes(bench):
     """One client shows the latency of an operation; more share two cores with twenty daemons."""
     requests = 1000 if bench.quick else 4000
     samples = {}
-    for count in (5, 10, 20):
+    for count in (5, 10, 15, 20):
         with Cluster(bench, count) as cluster:
             cluster.new_store()
             cluster.load("put", CLIENTS, requests, requests)
-            for clients in (1, 20):
+            for clients in (1, CLIENTS):
                 samples[clients, count] = put_and_get(bench, cluster, clients, requests)
             cluster.require_copies(3 * requests)
-    for clients, title in ((1, "one client"), (20, "20 clients")):
+    for clients, title in ((1, "one client"), (CLIENTS, f"{CLIENTS} clients")):
         bench.table(f"By nodes: {title}, median latency", ["Nodes", *FIGURES],
-                    [row_of(count, samples[clients, count]) for count in (5, 10, 20)])
+                    [row_of(count, samples[clients, count]) for count in (5, 10, 15, 20)])
         for operation in ("put", "get"):
             at = {count: samples[clients, count][operation, "median_ms"].median for count in (5, 20)}
             bench.target(f"Latency of a {operation} at 20 nodes against 5, {title}",
