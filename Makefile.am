@@ -37,6 +37,7 @@ include tests/system/local.mk
 include tests/fuzz/local.mk
 include tests/bench/local.mk
 include tests/bench/kv.mk
+include tests/bench/queue.mk
 include contrib/local.mk
 include docs/local.mk
 
