@@ -32,6 +32,7 @@ struct lane {
     size_t waiting_bytes;
     size_t in_flight;
     uint64_t sent_ms;
+    uint64_t heard_ms; /* Of the last answer, or of the first message after a pause. */
     struct timer timer;
     bool prompt; /* The timer runs with no delay. */
 };
@@ -162,8 +163,11 @@ static void schedule(struct lane *lane)
         lane->prompt = true;
         timer_start(env, &lane->timer, 0, dispatch, lane);
     } else if (!timer_running(&lane->timer)) {
-        const uint64_t interval_ms =
-            MAX(INTERVAL_MIN_MS, lane->peer->rtt_us / US_PER_MS / INTERVALS_PER_ROUND_TRIP);
+        const uint64_t rtt_ms = lane->peer->rtt_us / US_PER_MS;
+        const uint64_t silent_ms = env_now_ms(env) - lane->heard_ms;
+        /* Each further message may cost a connection, which is no help to a peer that is late. */
+        const uint64_t interval_ms = MAX(INTERVAL_MIN_MS, rtt_ms / INTERVALS_PER_ROUND_TRIP) +
+                                     silent_ms - MIN(silent_ms, 2 * rtt_ms);
         const uint64_t passed_ms = env_now_ms(env) - lane->sent_ms;
         timer_start(env, &lane->timer, interval_ms - MIN(interval_ms, passed_ms), dispatch, lane);
     }
@@ -228,6 +232,7 @@ static void on_answer(void *context, struct peer *peer, const struct error *err,
     struct error unreadable;
 
     lane->in_flight--;
+    lane->heard_ms = env_now_ms(lane->courier->node->env);
     if (err == NULL)
         distribute(message, answer);
     if (err == NULL && message->parcels.count > 0) {
@@ -269,7 +274,8 @@ static void send_message(struct lane *lane)
     if (parcels.count > 0) {
         struct message *message = allocate(sizeof *message);
         *message = (struct message){.lane = lane, .parcels = parcels};
-        lane->in_flight++;
+        if (lane->in_flight++ == 0)
+            lane->heard_ms = now_ms;
         lane->sent_ms = now_ms;
         net_call(node, lane->peer, lane->courier->route, &body, due_ms - now_ms, on_answer,
                  message);
