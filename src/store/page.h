@@ -11,6 +11,9 @@ enum {
     PAGE_USABLE_BYTES = PAGE_BYTES - PAGE_CHECKSUM_BYTES,
     /* SQLite keeps its locks at 1 GiB and never writes the page there. */
     PAGE_OF_LOCKS = (1 << 30) / PAGE_BYTES + 1,
+    DATABASE_HEADER_BYTES = 100,
+    PAGE_COUNT_OFFSET = 28,
+    USER_VERSION_OFFSET = 60,
     WAL_HEADER_BYTES = 32,
     WAL_SALT_OFFSET = 16,
     FRAME_HEADER_BYTES = 24,

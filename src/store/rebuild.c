@@ -16,6 +16,7 @@ struct table {
     char *name;
     uint32_t root_page;
     bool has_rowid;
+    bool is_signed; /* Its rows prove themselves, so a stray one does no harm. */
     size_t column_count;
     int rowid_column; /* The one that stands for the rowid, and is stored as NULL. */
     sqlite3_stmt *insert;
@@ -44,6 +45,7 @@ static int list_tables(struct rebuild *rebuild, struct error *err)
             .name = duplicate(name.data, name.size),
             .root_page = (uint32_t)query_u64(&query, 1),
             .has_rowid = query_u64(&query, 2) == 0,
+            .is_signed = slice_equal(name, slice_text("batches")),
             .rowid_column = NO_COLUMN,
         };
     }
@@ -55,7 +57,7 @@ static void find_roots(struct rebuild *rebuild)
 {
     struct row row;
 
-    remains_seek(rebuild->remains, SCHEMA_ROOT_PAGE);
+    remains_seek(rebuild->remains, SCHEMA_ROOT_PAGE, false);
     while (remains_next(rebuild->remains, &row))
         for (size_t i = 0; row.count > 3 && i < rebuild->table_count; i++)
             if (slice_equal(row.columns[1].bytes, slice_text(rebuild->tables[i].name)))
@@ -83,7 +85,8 @@ static int prepare_insert(struct sql *sql, struct table *table, struct error *er
     struct query query = stored_columns(sql, table);
 
     /* The names are this program's own, from the sound database. */
-    buffer_print(&text, "INSERT OR REPLACE INTO \"%s\" (", table->name);
+    buffer_print(&text, "INSERT OR %s INTO \"%s\" (", table->is_signed ? "IGNORE" : "REPLACE",
+                 table->name);
     for (; query_row(&query); table->column_count++) {
         const struct slice name = query_blob(&query, 0);
         buffer_print(&text, "%s\"%.*s\"", table->column_count > 0 ? ", " : "", (int)name.size,
@@ -105,6 +108,13 @@ static int prepare_insert(struct sql *sql, struct table *table, struct error *er
             err);
     buffer_free(&text);
     return code;
+}
+
+static void seek_table(struct rebuild *rebuild)
+{
+    const struct table *table = &rebuild->tables[rebuild->current];
+
+    remains_seek(rebuild->remains, table->root_page, table->is_signed);
 }
 
 static int check_version(const struct rebuild *rebuild, struct error *err)
@@ -140,7 +150,7 @@ int rebuild_start(struct rebuild **out, const char *ruin_path, struct database *
     }
     find_roots(rebuild);
     if (rebuild->table_count > 0)
-        remains_seek(rebuild->remains, rebuild->tables[0].root_page);
+        seek_table(rebuild);
     *out = rebuild;
     return 0;
 }
@@ -193,7 +203,7 @@ int rebuild_step(struct rebuild *rebuild, bool *more, struct error *err)
          rows++) {
         if (!remains_next(rebuild->remains, &row)) {
             if (++rebuild->current < rebuild->table_count)
-                remains_seek(rebuild->remains, rebuild->tables[rebuild->current].root_page);
+                seek_table(rebuild);
             continue;
         }
         code = insert_row(rebuild, &rebuild->tables[rebuild->current], &row, err);

@@ -17,8 +17,6 @@ enum {
     TABLE_INTERIOR = 5,
     INDEX_LEAF = 10,
     TABLE_LEAF = 13,
-    FILE_HEADER_BYTES = 100,
-    USER_VERSION_OFFSET = 60,
     MAP_ENTRY_BYTES = 5,
     MAP_ENTRIES = PAGE_USABLE_BYTES / MAP_ENTRY_BYTES,
     MAP_TREE_PAGE = 5,
@@ -42,6 +40,7 @@ struct remains {
     uint8_t *visits;    /* Two bits of enum visit for each page. */
     struct map cut_off; /* The pages past the end of the file that the table points to. */
     bool orphans_possible;
+    bool scavenging;
     uint32_t *stack;
     size_t stack_count;
     size_t first_child; /* Where in the stack the current page's cells began to push. */
@@ -151,6 +150,15 @@ static bool lost_in_this_table(const struct remains *remains, uint32_t number)
                                          : map_get(&remains->cut_off, KEY_OF(number)) != NULL;
 }
 
+static void push_leaves(struct remains *remains, uint32_t first, uint32_t last)
+{
+    uint8_t page[PAGE_BYTES];
+
+    for (uint32_t number = first; number <= last; number++)
+        if (read_page(remains, number, page) && page[0] == TABLE_LEAF)
+            push(remains, number);
+}
+
 /* The pointer maps of an auto-vacuum database name the parent of every page in use. They lead to
  * the children of a bad page, and never to a free page that still holds deleted rows. */
 static void push_orphans(struct remains *remains)
@@ -160,11 +168,14 @@ static void push_orphans(struct remains *remains)
     remains->orphans_possible = false;
     for (uint32_t first = 2; first <= remains->page_count; first += MAP_ENTRIES + 1) {
         const uint32_t at = first == PAGE_OF_LOCKS ? first + 1 : first;
-        if (!read_page(remains, at, map))
+        const uint32_t last = MIN(first + MAP_ENTRIES, remains->page_count);
+        if (!read_page(remains, at, map)) {
+            if (remains->scavenging)
+                push_leaves(remains, at + 1, last);
             continue;
+        }
         struct reader entries = reader_of(slice_of(map, PAGE_USABLE_BYTES));
-        for (uint32_t page = at + 1; page <= MIN(first + MAP_ENTRIES, remains->page_count);
-             page++) {
+        for (uint32_t page = at + 1; page <= last; page++) {
             const uint8_t type = read_u8(&entries);
             const uint32_t parent = read_u32(&entries);
             if (type == MAP_TREE_PAGE && lost_in_this_table(remains, parent))
@@ -173,8 +184,9 @@ static void push_orphans(struct remains *remains)
     }
 }
 
-void remains_seek(struct remains *remains, uint32_t root_page)
+void remains_seek(struct remains *remains, uint32_t root_page, bool scavenge)
 {
+    remains->scavenging = scavenge;
     memset(remains->visits, 0, remains->page_count / 4 + 1);
     map_clear(&remains->cut_off, NULL);
     remains->stack_count = 0;
@@ -216,7 +228,7 @@ static struct reader page_from(const uint8_t *page, size_t offset)
 static void enter_page(struct remains *remains, uint32_t number)
 {
     const bool sound = read_page(remains, number, remains->page);
-    struct reader header = page_from(remains->page, number == 1 ? FILE_HEADER_BYTES : 0);
+    struct reader header = page_from(remains->page, number == 1 ? DATABASE_HEADER_BYTES : 0);
     const uint8_t type = read_u8(&header);
     const bool interior = type == INDEX_INTERIOR || type == TABLE_INTERIOR;
 

@@ -40,8 +40,10 @@ void remains_close(struct remains *remains);
 /* The version of its schema, or 0 if that is unreadable. */
 uint32_t remains_version(struct remains *remains);
 
-/* Starts on the table whose tree has this root. */
-void remains_seek(struct remains *remains, uint32_t root_page);
+/* Starts on the table whose tree has this root. With `scavenge`, where a page of the table and the
+ * pointer map below it are both bad, it also gives the rows of every leaf there, which may be
+ * deleted ones or another table's. */
+void remains_seek(struct remains *remains, uint32_t root_page, bool scavenge);
 /* The table's next row that lies wholly on sound pages, in no order; false at the end. */
 bool remains_next(struct remains *remains, struct row *row);
 

@@ -10,6 +10,7 @@ enum {
     QUIET_AFTER_MS = 500,
     PROBE_EVERY_MS = 250,
     REPLACE_RETRY_MS = 1000,
+    SCRUB_FIRST_MS = 1000,
     SCRUB_EVERY_MS = 10000,
     SCRUB_STEP_PAGES = 512,
     CHECK_STEP_PAGES = 2048,
@@ -360,7 +361,7 @@ int upkeep_open(struct store *store, struct error *err)
     /* From anywhere, so that a node that is often restarted still gets to every page. */
     const uint64_t pages = vfs_state(store->database->vfs).file_pages;
     store->scrub_page = pages > SCRUB_STEP_PAGES ? env_random_below(store->env, pages) : 1;
-    timer_start(store->env, &store->scrub_timer, SCRUB_EVERY_MS, on_scrub, store);
+    timer_start(store->env, &store->scrub_timer, SCRUB_FIRST_MS, on_scrub, store);
     timer_start(store->env, &store->quiet_timer, QUIET_AFTER_MS, on_quiet, store);
     return 0;
 }

@@ -12,7 +12,6 @@
 enum {
     GATHER_BYTES = 30 * FRAME_BYTES, /* SQLite's own VFS takes less than 128 KiB at once. */
     ALLOCATION_BYTES = 64 * PAGE_BYTES,
-    DATABASE_HEADER_BYTES = 100,
 };
 
 struct file {
@@ -263,12 +262,21 @@ static int file_sync(sqlite3_file *public, int flags)
     return status;
 }
 
+/* SQLite is not shown the spare bytes, or it would take them for pages of the database. */
 static int file_size(sqlite3_file *public, sqlite3_int64 *size)
 {
-    const int status = write_gathered(file_of(public));
+    struct file *file = file_of(public);
+    uint8_t pages[sizeof(uint32_t)] = {0};
+    int status = write_gathered(file);
 
-    return status != SQLITE_OK ? status
-                               : real_of(public)->pMethods->xFileSize(real_of(public), size);
+    if (status == SQLITE_OK)
+        status = file->real->pMethods->xFileSize(file->real, size);
+    if (status != SQLITE_OK || file->is_wal || *size < PAGE_BYTES)
+        return status;
+    status = file->real->pMethods->xRead(file->real, pages, sizeof pages, PAGE_COUNT_OFFSET);
+    if (page_u32(pages) != 0)
+        *size = MIN(*size, (sqlite3_int64)page_u32(pages) * PAGE_BYTES);
+    return status;
 }
 
 static int file_close(sqlite3_file *public)

@@ -32,7 +32,7 @@ static bool run_ruin(struct slice input)
     snprintf(path, sizeof path, "/proc/self/fd/%d", fd);
     fuzz_require(remains_open(&remains, path, NULL) == 0);
     for (uint32_t root = 1; root <= ROOTS_TRIED; root++)
-        for (remains_seek(remains, root); remains_next(remains, &row); rows++)
+        for (remains_seek(remains, root, root % 2 == 1); remains_next(remains, &row); rows++)
             fuzz_require(row.count <= ROW_COLUMNS_MAX);
     remains_close(remains);
     close(fd);

@@ -156,12 +156,13 @@ lost_records() { on "$1" verify --json | jq -r '.directories[].damage[] | split(
     says "lost records 11 to 15"
 }
 
-@test "damage in any page that describes a log costs a lone node no record" {
+@test "damage in all the pages that describe a log costs a lone node no record" {
     node_up a
     write_frames
     node_stop a
-    # The schema, the pointer map and the root of every table.
-    flip "$(database_of a)" at $(seq 2000 4096 $((16 * 4096)))
+    # The schema, the pointer map, and the roots of the catalogue, the batches and their index.
+    mapfile -t offsets < <(seq 2000 4096 $((10 * 4096)))
+    flip "$(database_of a)" at "${offsets[@]}"
     node_up a
     eventually salvaged a
     has_frames a

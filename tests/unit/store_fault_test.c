@@ -39,8 +39,9 @@ static void check_database(struct rig *on)
     assert_true(query_row(&query));
     assert_true(slice_equal(query_blob(&query, 0), slice_text("ok")));
     assert_int_equal(query_finish(&query, &err), 0);
-    store_check(store, rig_outcome(&code));
     assert_int_equal(row_put(on, store, ROWS, 10), 0);
+    store_check(store, rig_outcome(&code));
+    rig_settle(on);
     assert_int_equal(code, 0);
     if (file_exists(on->path.text, ".ruined-1"))
         fail_msg("taken for damage: %s", buffer_text(&on->notes));

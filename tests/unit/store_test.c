@@ -109,6 +109,39 @@ static void an_idle_store_writes_nothing(void **state UNUSED)
     assert_int_not_equal(fault_plan.operations, 0);
 }
 
+static void restarts_neither_grow_a_store_nor_look_like_damage(void **state UNUSED)
+{
+    int code = 0;
+
+    for (uint64_t start = 0; start < 4; start++) {
+        assert_int_equal(row_put(&rig, store, start, 10), 0);
+        store_check(store, rig_outcome(&code));
+        rig_settle(&rig);
+        assert_int_equal(code, 0);
+        store_close(store);
+        assert_in_range(file_bytes(rig.path.text, ""), MIB, 2 * MIB);
+        assert_int_equal(store_open(&store, &rig.env, STORE_DATA, rig.path.text, &err), 0);
+    }
+}
+
+static void no_mixture_of_writes_and_deletes_looks_like_damage(void **state UNUSED)
+{
+    for (uint64_t row = 1; row <= rig_count(300, 20000); row++) {
+        const uint64_t first = row - env_random_below(&rig.env, MIN(row, 40));
+        struct row_write put;
+        int code = 0;
+        /* In one group with the delete, so that some pages are freed before they are written. */
+        row_submit_put(&put, store, row, env_random_below(&rig.env, row % 8 == 0 ? 300000 : 6000));
+        assert_int_equal(row_delete(&rig, store, first, first + row % 3 * 4), 0);
+        rig_advance(&rig, row % 20 == 0 ? 2000 : 0);
+        if (row % 7 == 0)
+            store_check(store, rig_outcome(&code));
+        rig_settle(&rig);
+        assert_int_equal(code, 0);
+    }
+    assert_false(file_exists(rig.path.text, ".ruined-1"));
+}
+
 static uint64_t fill_the_disk(void)
 {
     uint64_t rows = 0;
@@ -248,6 +281,8 @@ int main(void)
         STORE_TEST(the_wal_stays_bounded_under_a_backlog),
         STORE_TEST(deleted_space_goes_back_to_the_filesystem),
         STORE_TEST(an_idle_store_writes_nothing),
+        STORE_TEST(restarts_neither_grow_a_store_nor_look_like_damage),
+        STORE_TEST(no_mixture_of_writes_and_deletes_looks_like_damage),
         STORE_TEST(a_full_disk_recovers_when_space_appears),
         STORE_TEST(deletes_work_on_a_full_disk_and_end_it),
         STORE_TEST(a_store_opens_for_reading_on_a_full_disk),
