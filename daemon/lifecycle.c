@@ -158,7 +158,7 @@ static void limit_stop_time(unsigned time_ms)
     setitimer(ITIMER_REAL, &limit, NULL);
 }
 
-/* A node that was removed, or left long ago, stays up so that its copies can still be read. */
+/* A node that was removed, or left long ago, stays up so that `replfs status` can say so. */
 static void serve_until_stopped(struct daemon *daemon)
 {
     const struct peer *self = cluster_self(daemon->node);

@@ -26,6 +26,16 @@ struct process {
     int starter_fd; /* -1 unless a process waits to hear of the start. */
 };
 
+/* libcurl may bring in GnuTLS for LDAP and RTMP, which never run here. This is GnuTLS's documented
+ * way (GNUTLS_SKIP_GLOBAL_INIT) to save the time and memory of its setting itself up. */
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the name is GnuTLS's.
+int _gnutls_global_init_skip(void);
+int _gnutls_global_init_skip(void)
+{
+    return 1;
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+
 /* A database opened in the place of a closed standard stream would be overwritten by log lines. */
 static void occupy_standard_streams(void)
 {

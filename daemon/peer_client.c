@@ -12,10 +12,13 @@
 #include <string.h>
 
 /* A burst of calls to one peer shares a few connections, since a handshake costs far more than a
- * wait. A call that has run for a while no longer counts against the burst: it may be held open. */
+ * wait. A call that has run for a while no longer counts against the burst: it may be held open.
+ * Few handshakes run at once, or a peer that is slow for lack of time would be given more to do. */
 enum {
     BURST_CALLS_MAX = 16,
     BURST_TIME_MS = 50,
+    HANDSHAKES_MAX = 2,
+    HANDSHAKE_TIME_MS = 1000,
     PEER_CALLS_MAX = 512,
     SPARE_HANDLES_MAX = 32,
     CONNECTION_IDLE_SECONDS = 60,
@@ -26,8 +29,10 @@ enum {
 struct lane {
     struct peer_client *client;
     struct label pin;
-    struct list running; /* Oldest first. */
+    struct list running;    /* Oldest first. */
+    struct list connecting; /* Those of them that have no connection yet. */
     struct list waiting;
+    size_t idle_count; /* Connections that ended calls left, unless they have closed since. */
     struct timer timer;
 };
 
@@ -35,6 +40,8 @@ struct call {
     struct outgoing *outgoing;
     struct lane *lane;
     struct link lane_link;
+    struct link connecting_link;
+    bool connecting;
     struct link client_link;
     struct timer deadline;
     uint64_t started_ms;
@@ -80,6 +87,29 @@ static size_t on_answer(char *data, UNUSED size_t one, size_t size, void *contex
     return size;
 }
 
+static void lane_advance(void *context);
+
+static void stop_connecting(struct call *call)
+{
+    if (call->connecting)
+        list_remove(&call->lane->connecting, &call->connecting_link);
+    call->connecting = false;
+}
+
+// NOLINTNEXTLINE(readability-non-const-parameter): the type is curl's.
+static int on_connected(void *context, UNUSED char *host, UNUSED char *own_host, UNUSED int port,
+                        UNUSED int own_port)
+{
+    struct call *call = context;
+    struct lane *lane = call->lane;
+
+    stop_connecting(call);
+    /* curl is on the stack, and must not be given another call yet. */
+    if (lane->waiting.count > 0)
+        timer_start(lane->client->env, &lane->timer, 0, lane_advance, lane);
+    return CURL_PREREQFUNC_OK;
+}
+
 static CURL *new_handle(struct peer_client *client)
 {
     CURL *handle = must_exist(curl_easy_init());
@@ -93,6 +123,7 @@ static CURL *new_handle(struct peer_client *client)
     curl_easy_setopt(handle, CURLOPT_BUFFERSIZE, (long)TRANSFER_BUFFER_SIZE);
     curl_easy_setopt(handle, CURLOPT_MAXFILESIZE_LARGE, (curl_off_t)MESSAGE_SIZE_MAX);
     curl_easy_setopt(handle, CURLOPT_WRITEFUNCTION, on_answer);
+    curl_easy_setopt(handle, CURLOPT_PREREQFUNCTION, on_connected);
     curl_easy_setopt(handle, CURLOPT_DNS_CACHE_TIMEOUT, 5L);
 #if LIBCURL_VERSION_NUM >= 0x075700
     /* Or giving up on a call would block the loop until its name lookup ends. */
@@ -111,7 +142,8 @@ static CURL *new_handle(struct peer_client *client)
 
 static void start(struct call *call)
 {
-    struct peer_client *client = call->lane->client;
+    struct lane *lane = call->lane;
+    struct peer_client *client = lane->client;
     const struct outgoing *outgoing = call->outgoing;
     CURL *handle =
         client->spare_count > 0 ? client->spare_handles[--client->spare_count] : new_handle(client);
@@ -119,34 +151,53 @@ static void start(struct call *call)
 
     snprintf(url, sizeof url, "https://%s/peer/v%d/%s", outgoing->address, PROTOCOL_VERSION,
              outgoing->route);
-    if (curl_easy_setopt(handle, CURLOPT_PINNEDPUBLICKEY, call->lane->pin.text) != CURLE_OK)
+    if (curl_easy_setopt(handle, CURLOPT_PINNEDPUBLICKEY, lane->pin.text) != CURLE_OK)
         must_exist(NULL);
     curl_easy_setopt(handle, CURLOPT_URL, url);
     curl_easy_setopt(handle, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)outgoing->body.size);
     curl_easy_setopt(handle, CURLOPT_POSTFIELDS,
                      outgoing->body.size > 0 ? (const char *)outgoing->body.data : "");
     curl_easy_setopt(handle, CURLOPT_WRITEDATA, call);
+    curl_easy_setopt(handle, CURLOPT_PREREQDATA, call);
     curl_easy_setopt(handle, CURLOPT_PRIVATE, call);
     call->handle = handle;
     call->started_ms = env_now_ms(client->env);
-    list_append(&call->lane->running, &call->lane_link);
+    call->connecting = true;
+    list_append(&lane->running, &call->lane_link);
+    list_append(&lane->connecting, &call->connecting_link);
     transfers_add(client->transfers, handle);
+    lane->idle_count = call->connecting || lane->idle_count == 0 ? 0 : lane->idle_count - 1;
+}
+
+/* The link that is `count` from the end, or NULL if the list is shorter. */
+static struct link *from_end(const struct list *list, size_t count)
+{
+    struct link *at = list->count >= count ? list->last : NULL;
+
+    for (size_t i = 1; at != NULL && i < count; i++)
+        at = at->previous;
+    return at;
 }
 
 /* How long until the lane may start another call, or TIME_NEVER if one has to end first. */
 static uint64_t lane_delay_ms(const struct lane *lane)
 {
-    const struct link *at = lane->running.last;
+    struct link *in_burst = from_end(&lane->running, BURST_CALLS_MAX);
+    struct link *in_handshake = from_end(&lane->connecting, HANDSHAKES_MAX);
+    const uint64_t now_ms = env_now_ms(lane->client->env);
+    uint64_t due_ms = now_ms;
 
-    if (lane->running.count < BURST_CALLS_MAX)
-        return 0;
     if (lane->running.count >= PEER_CALLS_MAX)
         return TIME_NEVER;
-    for (size_t i = 1; i < BURST_CALLS_MAX; i++)
-        at = at->previous;
-    const uint64_t due_ms = CONTAINER_OF(at, struct call, lane_link)->started_ms + BURST_TIME_MS;
-    const uint64_t now_ms = env_now_ms(lane->client->env);
-    return due_ms > now_ms ? due_ms - now_ms : 0;
+    if (lane->idle_count > 0)
+        return 0;
+    if (in_burst != NULL)
+        due_ms =
+            MAX(due_ms, CONTAINER_OF(in_burst, struct call, lane_link)->started_ms + BURST_TIME_MS);
+    if (in_handshake != NULL)
+        due_ms = MAX(due_ms, CONTAINER_OF(in_handshake, struct call, connecting_link)->started_ms +
+                                 HANDSHAKE_TIME_MS);
+    return due_ms - now_ms;
 }
 
 static void lane_advance(void *context)
@@ -185,6 +236,8 @@ static void end(struct call *call, bool answered, const struct error *err)
     struct peer_client *client = lane->client;
 
     timer_stop(client->env, &call->deadline);
+    stop_connecting(call);
+    lane->idle_count += answered;
     list_remove(&client->calls, &call->client_link);
     if (call->failure.code == 0)
         list_remove(call->handle != NULL ? &lane->running : &lane->waiting, &call->lane_link);
@@ -316,6 +369,14 @@ struct peer_client *peer_client_new(struct env *env, struct event_base *base,
     return client;
 }
 
+static void lane_free(void *value)
+{
+    struct lane *lane = value;
+
+    timer_stop(lane->client->env, &lane->timer);
+    free(lane);
+}
+
 void peer_client_free(struct peer_client *client)
 {
     while (client->spare_count > 0)
@@ -324,7 +385,7 @@ void peer_client_free(struct peer_client *client)
         transfers_free(client->transfers);
     curl_slist_free_all(client->headers);
     credentials_free(&client->credentials);
-    map_clear(&client->lanes, free);
+    map_clear(&client->lanes, lane_free);
     explicit_bzero(&client->seed, sizeof client->seed);
     free(client);
 }

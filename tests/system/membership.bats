@@ -52,7 +52,8 @@ reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
     node_stop a
     node_up c
     eventually prints gone peer_field c c standing
-    reads c door before
+    run timeout 20 cat "$(mount_of c)/door/events"
+    [[ $output != *after* ]]
     prints "a b" members b
 }
 

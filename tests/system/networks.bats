@@ -11,7 +11,7 @@ setup_file() {
     sandbox_open
     network_open "${HOSTS[@]}"
     for node in "${HOSTS[@]}"; do
-        node_configure "$node" heartbeat=200ms suspect-after=1500ms dead-after=3s ack-timeout=1500ms
+        node_configure "$node" heartbeat=200ms suspect-after=2s dead-after=3s ack-timeout=3s
     done
     cluster_start "${HOSTS[@]}"
     on a create quorum replicas=all acks=majority

@@ -19,7 +19,8 @@ setup_file() {
     local seed
     sandbox_open
     cluster_start a b
-    mkdir "$(mount_of a)/door" "$(mount_of a)/settings.kv" "$(mount_of a)/jobs.queue"
+    mkdir "$(mount_of a)/door" "$(mount_of a)/jobs.queue"
+    on a create settings.kv reads=1
     echo opened >>"$(mount_of a)/door/events"
     node_stop b
     # A sanitizer's shadow memory would not fit under any cap.

@@ -155,6 +155,24 @@ static void held_calls_delay_no_other_and_time_out(void **state)
     RIG_UNTIL(rig, rig->server->connections.count <= 1);
 }
 
+static void a_burst_of_calls_opens_few_connections_at_a_time(void **state)
+{
+    struct rig *rig = *state;
+    struct sent burst[200];
+
+    for (size_t i = 0; i < COUNT_OF(burst); i++) {
+        burst[i] = prepare(rig, "echo", slice_text("one of many"));
+        launch(&burst[i]);
+    }
+    RIG_UNTIL(rig, server_connection_count(rig->server) > 0);
+    assert_true(server_connection_count(rig->server) < 8);
+    for (size_t i = 0; i < COUNT_OF(burst); i++) {
+        RIG_UNTIL(rig, burst[i].done);
+        assert_true(burst[i].echoed);
+    }
+    assert_true(server_connection_count(rig->server) < COUNT_OF(burst) / 2);
+}
+
 static void an_address_that_is_closed_or_malformed_is_unreachable(void **state)
 {
     struct rig *rig = *state;
@@ -289,6 +307,7 @@ int main(void)
         RIG_TEST(a_push_waits_neither_for_100_continue_nor_for_nagle),
         RIG_TEST(a_refusal_keeps_its_code_and_text),
         RIG_TEST(held_calls_delay_no_other_and_time_out),
+        RIG_TEST(a_burst_of_calls_opens_few_connections_at_a_time),
         RIG_TEST(an_address_that_is_closed_or_malformed_is_unreachable),
         RIG_TEST(a_proxy_in_the_environment_is_passed_by),
         RIG_TEST(an_oversized_answer_fails_the_call),
