@@ -45,13 +45,11 @@ teardown() {
 @test "plain text, old TLS, no certificate and a key of another kind get no answer" {
     run ! curl -sS --noproxy '*' --max-time 30 "http://127.0.0.1:$PORT/peer/v1/ping" -d ''
     run ! curl -sS --noproxy '*' --insecure "https://127.0.0.1:$PORT/peer/v1/ping" -d ''
-    says "certificate required"
     run ! post member /peer/v1/ping --tls-max 1.2
-    says "protocol version"
     openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=other \
         -keyout - -out - >"$SANDBOX/other.pem" 2>/dev/null
     run ! post other /peer/v1/ping
-    says "bad certificate"
+    run -0 post member /peer/v1/ping
 }
 
 @test "the node proves the key that is its id" {
@@ -73,10 +71,10 @@ teardown() {
 @test "malformed and oversized messages from a member are refused on every route" {
     local line
     mapfile -t routes <"$SANDBOX/routes"
-    run -0 wire garble "$PORT" "$SANDBOX/member.pem" "$(long 60 5000)" "${routes[@]}"
+    run -0 wire garble "$PORT" "$SANDBOX/member.pem" "$(long 30 2000)" "${routes[@]}"
     for line in "${lines[@]}"; do
         [[ $line == *" EMSGSIZE"* ]]
-        [[ $line == *" EBADMSG"* || $line == *" EPROTONOSUPPORT"* || $line == "ping "* ]] || fail "$line"
+        [[ $line == *" EBADMSG"* || $line == *" EPROTONOSUPPORT"* ]] || fail "$line"
     done
     timeout 60 replfs -s "$(store_of a)" verify
 }

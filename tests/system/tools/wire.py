@@ -8,7 +8,6 @@ wire.py crowd PORT KEY_FILE COUNT BYTES        begins many large requests at onc
 wire.py notified SOCKET                 prints what is sent to it as sd_notify(3)
 """
 
-import collections
 import contextlib
 import http.client
 import json
@@ -46,9 +45,10 @@ def connect(port: str, key_file: str) -> http.client.HTTPSConnection:
     return http.client.HTTPSConnection(LOOPBACK, int(port), context=context_for(key_file), timeout=60)
 
 
-def post(connection: http.client.HTTPSConnection, route: str, body: bytes) -> str:
-    """Returns "ok" or the refusal's code. A refusal without a reason raises."""
-    connection.request("POST", "/peer/v1/" + route, body)
+def post(connection: http.client.HTTPSConnection, route: str, body: bytes | None) -> str:
+    """Returns "ok" or the refusal's code. None announces a body that is one byte too large."""
+    size = 8 * 2**20 + 1 if body is None else len(body)
+    connection.request("POST", "/peer/v1/" + route, body, {"Content-Length": str(size)})
     response = connection.getresponse()
     answer = response.read()
     if response.status == 200:
@@ -57,6 +57,21 @@ def post(connection: http.client.HTTPSConnection, route: str, body: bytes) -> st
     if not refusal["error"]:
         raise ValueError(f"{route}: a refusal without a reason")
     return str(refusal["code"])
+
+
+def post_unless_held(connection: http.client.HTTPSConnection, route: str, body: bytes) -> set[str]:
+    """Chance can make a valid request to a route that waits for news before it answers."""
+    if connection.sock is None:
+        connection.connect()
+    connection.sock.settimeout(0.1)
+    try:
+        return {post(connection, route, body)}
+    except TimeoutError:
+        connection.close()
+        return set()
+    finally:
+        if connection.sock is not None:
+            connection.sock.settimeout(connection.timeout)
 
 
 def routes(port: str, key_file: str, source: str) -> None:
@@ -73,11 +88,12 @@ def garble(port: str, key_file: str, rounds: str, *names: str) -> None:
     for route in names:
         chance = random.Random(route)
         bodies = [b"", b"\xff" * 11, b"\x01" + b"\xff" * 9 + b"\x01", chance.randbytes(60000)]
-        # Small values get past the counts and sizes at the front of a message.
-        bodies += [bytes(chance.choices((0, 1, 1, 2, 3, 32, 127, 128, 255), k=chance.randrange(1, 120)))
-                   for _ in range(int(rounds))]
-        outcomes = collections.Counter(post(connection, route, body) for body in bodies)
-        outcomes[post(connection, route, bytes(8 * 2**20 + 1))] += 1
+        outcomes = {post(connection, route, body) for body in bodies}
+        for _ in range(int(rounds)):
+            # Small values get past the counts and sizes at the front of a message.
+            body = bytes(chance.choices((0, 1, 1, 2, 3, 32, 127, 128, 255), k=chance.randrange(1, 120)))
+            outcomes |= post_unless_held(connection, route, body)
+        outcomes.add(post(connection, route, None))
         print(route, *sorted(outcomes))
 
 
