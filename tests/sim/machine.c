@@ -67,6 +67,7 @@ static void run_next(struct sim_worker *worker)
     struct job *job = CONTAINER_OF(list_pop(&worker->waiting), struct job, link);
 
     job->run(job);
+    worker->owner->jobs_run++;
     list_append(&worker->finished, &job->link);
 }
 

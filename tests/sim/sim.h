@@ -47,8 +47,9 @@ struct sim_node {
     int64_t clock_offset_ns; /* Of the time of day. */
     uint64_t extra_delay_us; /* Added to all that it sends and receives. */
     uint32_t starts;
-    bool retired;  /* The scenario's: sim_disturb and sim_heal leave it alone. */
-    void *context; /* The scenario's. */
+    uint64_t jobs_run; /* Its stores change only when this does, or by a wipe or a restore. */
+    bool retired;      /* The scenario's: sim_disturb and sim_heal leave it alone. */
+    void *context;     /* The scenario's. */
 
     /* The rest is the simulator's. */
     bool crashing;
