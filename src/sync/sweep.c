@@ -191,6 +191,6 @@ void gossip_sync(struct node *node, uint64_t timeout_ms, json_t *behind,
 void sweeps_stop(struct gossip *gossip)
 {
     /* Those in a pass have ended with their calls of gossip_with. */
-    while (gossip->sweeps.first != NULL)
-        cancel(CONTAINER_OF(gossip->sweeps.first, struct sweep, link));
+    list_each (at, &gossip->sweeps)
+        cancel(CONTAINER_OF(at, struct sweep, link));
 }

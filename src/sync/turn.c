@@ -5,6 +5,7 @@
 enum {
     PATIENCE_MIN_MS = 200,
     PATIENCE_MAX_MS = 1000,
+    DOUBLINGS_MAX = 6,
 };
 
 static bool holds(const struct turn *turn, const struct peer *peer, bool as_initiator)
@@ -12,10 +13,8 @@ static bool holds(const struct turn *turn, const struct peer *peer, bool as_init
     return turn->holder == peer && turn->as_initiator == as_initiator;
 }
 
-static void release(void *context)
+static void release(struct turn *turn)
 {
-    struct turn *turn = context;
-
     timer_stop(turn->gossip->node->env, &turn->expiry);
     turn->holder = NULL;
     turn->awaited = false;
@@ -25,12 +24,28 @@ static void release(void *context)
     turn->put_off = (struct peer_set){0};
 }
 
+static void on_expiry(void *context)
+{
+    struct turn *turn = context;
+
+    if (turn->put_off.count > 0 && turn->doublings < DOUBLINGS_MAX)
+        turn->doublings++;
+    release(turn);
+}
+
+static uint64_t patience_ms(const struct turn *turn)
+{
+    const uint64_t least_ms = MAX(turn->gossip->node->config.heartbeat_ms, PATIENCE_MIN_MS);
+
+    return MIN(least_ms, PATIENCE_MAX_MS) << turn->doublings;
+}
+
 static void restart_expiry(struct turn *turn)
 {
-    const struct node *node = turn->gossip->node;
-    const uint64_t patience_ms = MAX(node->config.heartbeat_ms, PATIENCE_MIN_MS);
+    struct env *env = turn->gossip->node->env;
 
-    timer_start(node->env, &turn->expiry, MIN(patience_ms, PATIENCE_MAX_MS), release, turn);
+    turn->asked_ms = env_now_ms(env);
+    timer_start(env, &turn->expiry, patience_ms(turn), on_expiry, turn);
 }
 
 bool turn_take(struct turn *turn, struct peer *peer, bool as_initiator)
@@ -48,8 +63,13 @@ bool turn_take(struct turn *turn, struct peer *peer, bool as_initiator)
 
 void turn_pause(struct turn *turn, const struct peer *peer, bool as_initiator)
 {
-    if (holds(turn, peer, as_initiator))
-        timer_stop(turn->gossip->node->env, &turn->expiry);
+    struct env *env = turn->gossip->node->env;
+
+    if (!holds(turn, peer, as_initiator))
+        return;
+    timer_stop(env, &turn->expiry);
+    while (turn->doublings > 0 && env_now_ms(env) - turn->asked_ms < patience_ms(turn) / 4)
+        turn->doublings--;
 }
 
 void turn_extend(struct turn *turn, const struct peer *peer, bool as_initiator)

@@ -223,6 +223,20 @@ static void an_empty_node_fetches_each_value_from_one_peer(void **state UNUSED)
     strike(&scene);
 }
 
+static void a_node_on_a_slow_link_soon_settles_on_one_peer(void **state UNUSED)
+{
+    struct scene scene = stage_with(NODES_MAX, 500, TOPIC_KEYS);
+
+    scene.nodes[0]->extra_delay_us = 600 * US_PER_MS;
+    for (size_t i = 1; i < NODES_MAX; i++) {
+        scene.first[i]->value_size = 512 * KIB;
+        toy_fill(scene.first[i], 0, 100);
+    }
+    assert_true(sim_until(scene.sim, first_is_full, &scene, 300000));
+    assert_in_range(scene.a->accepted, 100, 115);
+    strike(&scene);
+}
+
 static bool lose_wants_for_third(void *context, const struct sim_message *message)
 {
     const struct scene *scene = context;
@@ -403,6 +417,7 @@ int main(void)
         cmocka_unit_test(a_topic_that_fails_or_gets_nowhere_stops_no_other),
         cmocka_unit_test(constant_writes_do_not_keep_an_exchange_going),
         cmocka_unit_test(an_empty_node_fetches_each_value_from_one_peer),
+        cmocka_unit_test(a_node_on_a_slow_link_soon_settles_on_one_peer),
         cmocka_unit_test(a_peer_that_falls_silent_loses_its_turn),
         cmocka_unit_test(set_comparison_takes_three_messages_and_lists_everything),
         cmocka_unit_test(waiting_for_agreement_names_the_topic_and_the_cause),
