@@ -207,7 +207,9 @@ static bool is_leaving(const struct sim_node *node)
 static void judge_drop(struct ledger *ledger, struct ledger_batch *batch,
                        const struct sim_node *node)
 {
-    const size_t needed = (size_t)MIN(batch->log->fewest_replicas, MEMBERS_MIN);
+    /* A writer that keeps no copy leaves one member fewer to hold them. */
+    const bool sheds = batch->log->charter.policy.writer_keeps != POLICY_UNSET;
+    const size_t needed = (size_t)MIN(batch->log->fewest_replicas, (uint64_t)MEMBERS_MIN - sheds);
 
     batch->holders &= ~machine_bit(node);
     if (node->config.keep_all && !is_leaving(node)) {

@@ -1,5 +1,6 @@
 # A simulation test is tests/sim/NAME_test.c, linked with $(SIM_LIBS).
 SIM_LIBS = libsim.a $(TEST_LIBS)
+SIM_SIGNATURES = -Wl,--wrap=signature_valid -Wl,--undefined=__wrap_signature_valid
 
 check_LIBRARIES += libsim.a
 libsim_a_CFLAGS = $(TEST_CFLAGS)
@@ -13,6 +14,7 @@ libsim_a_SOURCES = \
 	tests/sim/network.c \
 	tests/sim/recovery.c tests/sim/recovery.h \
 	tests/sim/report.c \
+	tests/sim/signatures.c \
 	tests/sim/sim.h \
 	tests/sim/world.c tests/sim/world.h
 
@@ -30,7 +32,7 @@ tests_sim_logs_test_SOURCES = \
 	tests/sim/logs_test.c \
 	tests/sim/voyage.c tests/sim/voyage.h
 tests_sim_logs_test_CFLAGS = $(TEST_CFLAGS)
-tests_sim_logs_test_LDFLAGS = -Wl,--wrap=batch_verify
+tests_sim_logs_test_LDFLAGS = $(SIM_SIGNATURES) -Wl,--wrap=batch_verify
 tests_sim_logs_test_LDADD = $(SIM_LIBS)
 
 check_PROGRAMS += tests/sim/reconcile_test
@@ -41,4 +43,5 @@ tests_sim_reconcile_test_LDADD = $(SIM_LIBS)
 check_PROGRAMS += tests/sim/trees_test
 TESTS += tests/sim/trees_test
 tests_sim_trees_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_trees_test_LDFLAGS = $(SIM_SIGNATURES)
 tests_sim_trees_test_LDADD = $(SIM_LIBS)

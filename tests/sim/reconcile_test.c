@@ -131,6 +131,7 @@ static void set_comparison_fills_both_sides_at_a_hash_for_each_record(void **sta
     sim->config.heartbeat_ms = HEARTBEAT_NEVER_MS;
     sim->config.reconcile = RECONCILE_SET;
     sim_cluster(sim, 2);
+    sim_run(sim, 1000);
     forge_open(&forge, &sim->nodes[0]->seed, "log", 3);
     forge_parcel(&forge, &parcel);
     struct tip tip = forge_root(&forge, 1);

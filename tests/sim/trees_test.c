@@ -14,7 +14,7 @@
 #include <setjmp.h>
 #include <stdarg.h>
 #include <stdio.h>
-#include <string.h>
+#include <xxhash.h>
 
 #include <cmocka.h>
 
@@ -22,6 +22,9 @@ enum {
     BATCHES = 6,
     STATES = 1 << BATCHES,
     SHAPES = 48, /* Rooted trees of seven nodes. */
+    /* Forests of up to six nodes, each held by one side, the other, both or, if it has successors,
+     * neither: 1 + 3 + 18 + 118 + 853 + 6,499 + 51,708. */
+    CASES = 59200,
     MESSAGES_MAX = 6,
     SAMPLES_PER_SEED = 20,
 };
@@ -216,10 +219,30 @@ static unsigned reconcile(struct gallery *gallery, unsigned first, unsigned seco
     return repeated;
 }
 
-static void reconcile_every_pair(bool one_strand)
+/* Equal for two cases if one is the other with its branches in another order, or with more batches
+ * that neither side has and nothing follows. */
+static uint64_t case_digest(const struct shape *shape, bool one_strand, unsigned first,
+                            unsigned second)
+{
+    uint64_t below[BATCHES + 1] = {0}; /* Of the successors of the charter, then of each batch. */
+
+    for (int batch = BATCHES - 1; batch >= 0; batch--) {
+        const int parent = parent_of(shape, batch);
+        const uint64_t holders = (first >> batch & 1) * 2 + (second >> batch & 1);
+        const uint64_t traits[] = {holders, below[batch + 1],
+                                   one_strand || (parent >= 0 && parent == batch - 1)};
+        if (holders != 0 || below[batch + 1] != 0)
+            below[parent + 1] += XXH3_64bits(traits, sizeof traits);
+    }
+    return below[0];
+}
+
+/* Returns how many different cases there are. */
+static size_t reconcile_every_pair(bool one_strand)
 {
     struct gallery *gallery = allocate(sizeof *gallery);
     struct shape shape = chain;
+    struct map cases = {0};
     size_t shapes = 0;
 
     gallery_open(gallery);
@@ -228,6 +251,10 @@ static void reconcile_every_pair(bool one_strand)
         for (unsigned state = 0; state < STATES; state++)
             tree_deliver(&gallery->tree, gallery->nodes[state], state);
         for (unsigned pair = 0; pair < STATES * STATES; pair++) {
+            const uint64_t digest = case_digest(&shape, one_strand, pair / STATES, pair % STATES);
+            if (map_get(&cases, KEY_OF(digest)) != NULL)
+                continue;
+            map_put(&cases, KEY_OF(digest), gallery);
             if (reconcile(gallery, pair / STATES, pair % STATES) != 0 && !one_strand)
                 fail_msg("%s: between states %02x and %02x, a batch goes to a node that has it",
                          gallery->tree.name, pair / STATES, pair % STATES);
@@ -237,16 +264,20 @@ static void reconcile_every_pair(bool one_strand)
     assert_int_equal(shapes, SHAPES);
     sim_free(gallery->sim);
     free(gallery);
+
+    const size_t count = cases.count;
+    map_clear(&cases, NULL);
+    return count;
 }
 
 static void every_pair_agrees_and_only_what_is_missing_moves(void **state UNUSED)
 {
-    reconcile_every_pair(false);
+    assert_true(reconcile_every_pair(false) > CASES);
 }
 
 static void every_pair_agrees_when_all_batches_claim_one_strand(void **state UNUSED)
 {
-    reconcile_every_pair(true);
+    assert_int_equal(reconcile_every_pair(true), CASES);
 }
 
 static void reconcile_samples(struct sim *sim)

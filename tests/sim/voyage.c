@@ -393,7 +393,7 @@ static void create_log(struct voyage *voyage, size_t index)
 
     snprintf(name.text, sizeof name.text, "log%zu", index);
     policy.replicas = random_replicas(sim);
-    policy.acks = log->acks = 1 + sim_random(sim, 2);
+    policy.acks = log->acks = index == 0 ? 1 : 1 + sim_random(sim, 2);
     policy.retain_bytes = random_retention(sim);
     policy.writer_keeps = sim_chance(sim, 200) ? sim_random(sim, 400) : POLICY_UNSET;
     policy.encrypt = sim_chance(sim, 150);

@@ -37,7 +37,7 @@ struct voyage {
     struct voyage_log {
         struct hash id;
         struct sim_node *writer;
-        uint64_t acks;
+        uint64_t acks; /* The first log's is 1. */
     } logs[VOYAGE_LOGS];
     struct promise *promises;
     size_t promise_count;
