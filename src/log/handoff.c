@@ -2,7 +2,8 @@
  * holders, and drops them once every holder has confirmed them on its disk.
  *
  * This one procedure returns hints, rebalances after a change of the ring, empties a leaving node,
- * and lets a writer with `writer-keeps` shed its copy. */
+ * and lets a writer with `writer-keeps` shed its copy. Such a writer offers what it goes on keeping
+ * too: it is no holder, so gossip would never bring the holders what a push failed to. */
 #include "src/log/commit.h"
 #include "src/log/ingest.h"
 #include "src/log/push.h"
@@ -15,6 +16,7 @@ enum {
     OFFERED_MAX = 256,
     PAUSE_MS = 100,
     RETRY_MS = 500,
+    REOFFER_MS = 10000,
     PAGES_MAX = 4096,
 };
 
@@ -24,6 +26,8 @@ struct handover {
     uint64_t tags[OFFERED_MAX];
     size_t count;
     size_t dropped;
+    uint64_t kept; /* Nothing from this height on is dropped. */
+    uint64_t generation;
     struct peer_set holders;
     size_t next;
     size_t pages;
@@ -108,36 +112,53 @@ static uint64_t first_kept(struct log *log)
     return height;
 }
 
-/* Fills up to `max` stretches that should go, each with the tag of its last batch. */
-static size_t find_surplus(struct log *log, struct stretch *stretches, uint64_t *tags, size_t max)
+static bool may_hand_over(struct log *log)
 {
-    size_t count = 0;
+    return log->graph.count > 0 && !log->control.destroyed && !log_placement(log)->held;
+}
 
-    if (log->graph.count == 0 || log->control.destroyed || log_placement(log)->held)
-        return 0;
-    const uint64_t kept = first_kept(log);
-    for (size_t i = 0; i < log->graph.count && count < max; i++) {
+static bool has_whole_below(const struct log *log, uint64_t height)
+{
+    for (size_t i = 0; i < log->graph.count; i++) {
         const struct run *run = &log->graph.vertices[i].run;
-        if (run->keeping != KEEPING_WHOLE || run->first >= kept)
-            continue;
-        stretches[count] = (struct stretch){
-            .lane = run->lane,
-            .strand = tip_strand(&run->tip),
-            .first = run->first,
-            .last = MIN(run->tip.height, kept - 1),
-            .leave_outline = log_is_writer(log),
-        };
-        count += log_tag_at(log, run, stretches[count].last, &tags[count]);
+        if (run->keeping == KEEPING_WHOLE && run->first < height)
+            return true;
     }
-    return count;
+    return false;
 }
 
 bool log_has_surplus(struct log *log)
 {
-    struct stretch stretch;
-    uint64_t tag;
+    return may_hand_over(log) &&
+           has_whole_below(log, log->confirmed_generation == log->generation ? first_kept(log)
+                                                                             : HEIGHT_MAX + 1);
+}
 
-    return find_surplus(log, &stretch, &tag, 1) > 0;
+/* What a writer keeps is offered again now and then, since its holders may have lost it. */
+static bool has_offer(struct log *log)
+{
+    return log_has_surplus(log) || (env_now_ms(log->node->env) >= log->reoffer_due_ms &&
+                                    has_whole_below(log, HEIGHT_MAX + 1));
+}
+
+/* Adds the whole runs that start below `kept`, or else the others. */
+static void add_stretches(struct handover *handover, bool surplus)
+{
+    struct log *log = handover->log;
+
+    for (size_t i = 0; i < log->graph.count && handover->count < OFFERED_MAX; i++) {
+        const struct run *run = &log->graph.vertices[i].run;
+        if (run->keeping != KEEPING_WHOLE || (run->first < handover->kept) != surplus)
+            continue;
+        handover->tags[handover->count] = hash_tag(&run->tip.hash);
+        handover->stretches[handover->count++] = (struct stretch){
+            .lane = run->lane,
+            .strand = tip_strand(&run->tip),
+            .first = run->first,
+            .last = run->tip.height,
+            .leave_outline = log_is_writer(log),
+        };
+    }
 }
 
 static void finish(struct handover *handover)
@@ -171,6 +192,14 @@ static void drop_next(void *context, const struct error *err)
     else
         log_drop(log, &handover->stretches[handover->dropped],
                  (struct completion){drop_next, handover});
+}
+
+static void drop_confirmed(struct handover *handover)
+{
+    handover->log->confirmed_generation = handover->generation;
+    for (size_t i = 0; i < handover->count; i++)
+        handover->stretches[i].last = MIN(handover->stretches[i].last, MAX(handover->kept, 1) - 1);
+    drop_next(handover, NULL);
 }
 
 static net_answered on_wants;
@@ -209,7 +238,7 @@ static void ask_next_holder(struct handover *handover)
         handover->all_confirmed = false;
     }
     if (handover->all_confirmed)
-        drop_next(handover, NULL);
+        drop_confirmed(handover);
     else
         finish(handover);
 }
@@ -272,25 +301,28 @@ void log_hand_over(struct log *log)
 {
     struct logs *logs = log->node->logs;
 
-    if (log->graph.count == 0 || log_placement(log)->held || log->handing_over ||
-        log->node->closing || logs->handovers >= HANDOVERS_MAX ||
-        env_now_ms(log->node->env) < log->handover_due_ms)
+    if (!may_hand_over(log) || log->handing_over || log->node->closing ||
+        logs->handovers >= HANDOVERS_MAX || env_now_ms(log->node->env) < log->handover_due_ms)
         return;
     /* With a holder down nothing can be dropped, and the others need hear only of what is new. */
     const struct peer_set *holders = &log->placement.holders;
     const uint64_t state = log->generation + logs->cluster_changes;
     if (holders->count == 0 || (!all_usable(holders) && log->offered_generation == state) ||
-        !log_has_surplus(log))
+        !has_offer(log))
         return;
 
     struct handover *handover = allocate(sizeof *handover);
     handover->log = log;
-    handover->count = find_surplus(log, handover->stretches, handover->tags, OFFERED_MAX);
+    handover->kept = first_kept(log);
+    handover->generation = log->generation;
+    add_stretches(handover, true);
+    add_stretches(handover, false);
     handover->all_confirmed = true;
     handover->ring_version = ring_version(log->node);
     for (size_t i = 0; i < holders->count; i++)
         peer_set_add(&handover->holders, holders->peers[i]);
     log->offered_generation = state;
+    log->reoffer_due_ms = env_now_ms(log->node->env) + REOFFER_MS;
     log->handing_over = true;
     logs->handovers++;
     ask_next_holder(handover);

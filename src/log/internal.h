@@ -102,6 +102,11 @@ struct log {
     bool handing_over;
     uint64_t handover_due_ms;
     uint64_t offered_generation;
+    uint64_t confirmed_generation; /* The holders had all that it had whole then. */
+    uint64_t reoffer_due_ms;
+    bool listening;
+    uint64_t listen_due_ms;
+    uint64_t listened_changes;
     size_t drops; /* Deletions under way. */
 };
 

@@ -9,7 +9,8 @@
 
 /* More holders than this are not asked before the first append. */
 enum {
-    CATCH_UP_PEERS_MAX = 8
+    CATCH_UP_PEERS_MAX = 8,
+    LISTEN_INTERVAL_MS = 10000,
 };
 
 struct waiting {
@@ -60,6 +61,36 @@ static bool has_room(const struct writer *writer)
             writer->queued_bytes < 4 * KIB);
 }
 
+struct listening {
+    struct log *log;
+    struct pull pull;
+};
+
+static void listened(void *context, const struct error *err UNUSED)
+{
+    struct listening *listening = context;
+
+    listening->log->listening = false;
+    free(listening);
+}
+
+void writer_listen(struct log *log)
+{
+    const uint64_t now_ms = env_now_ms(log->node->env);
+    const uint64_t changes = log->node->logs->cluster_changes;
+
+    if (log->listening || log->control.destroyed || !log_is_writer(log) ||
+        log_placement(log)->held ||
+        (now_ms < log->listen_due_ms && changes == log->listened_changes))
+        return;
+    struct listening *listening = allocate(sizeof *listening);
+    *listening = (struct listening){log, {.kind = PULL_NEWS, .wanted = 1}};
+    log->listening = true;
+    log->listen_due_ms = now_ms + LISTEN_INTERVAL_MS;
+    log->listened_changes = changes;
+    log_pull(log, &listening->pull, (struct completion){listened, listening});
+}
+
 static int check_key(struct log *log, bool taking_over, struct error *err)
 {
     const struct peer *writer = cluster_find(log->node, &log->control.writer);
@@ -68,6 +99,10 @@ static int check_key(struct log *log, bool taking_over, struct error *err)
         return log_fail(log, err, ENOENT, "has been destroyed");
     if (log->control.destroyed)
         return log_fail(log, err, EROFS, "has been destroyed; only this archive still has it");
+    if (cluster_self(log->node)->standing == STANDING_GONE)
+        return log_fail(log, err, EROFS,
+                        "would reach no replica: this node is no longer in the cluster; move the "
+                        "key to a member with 'replfs key export' and 'key import'");
     if (log->charter.policy.encrypt && !log->secrets.can_read)
         return log_fail(log, err, ENOKEY, "is encrypted, and this node has no key for it");
     if (taking_over ? log->secrets.can_sign : log_is_writer(log))

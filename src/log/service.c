@@ -55,6 +55,7 @@ static void upkeep(void *context)
         log_sweep(log);
         log_retain(log);
         log_hand_over(log);
+        writer_listen(log);
         if (!log->indexed && log->secrets.can_read && !log->indexing)
             log_index_files(log, (struct completion){0});
     }

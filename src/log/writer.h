@@ -107,6 +107,9 @@ bool writer_has_drafts(const struct log *log);
 bool writer_pin(const struct log *log, struct point *out);
 /* This node may have lost some of the log: ask the replicas again before appending. */
 void writer_doubt(struct log *log);
+/* A writer that is no holder gets no gossip, so from time to time it asks the holders for what a
+ * clone or an earlier life of its own has written. */
+void writer_listen(struct log *log);
 /* Completes, always with success, once the present drafts are on disk or have failed. */
 void writer_await_disk(struct log *log, struct completion completion);
 /* Makes records of all that is unfinished, and completes once the drafts are on disk. */

@@ -12,7 +12,7 @@
 enum {
     CONVERGENCE_TIMEOUT_MS = 180000,
     POLL_MS = 250,
-    ANSWER_LIFE_MS = 2000, /* Longer than a node that is no holder trusts what it was told. */
+    ANSWER_LIFE_MS = 2100, /* Longer than a node that is no holder trusts what it was told. */
 };
 
 struct arrival {

@@ -30,6 +30,11 @@ static size_t count_of(machine_mask mask)
     return (size_t)__builtin_popcount(mask);
 }
 
+static bool has_standing(const struct sim_node *node, enum standing standing)
+{
+    return node->node != NULL && cluster_self(node->node)->standing == standing;
+}
+
 static void note_broken(struct ledger *ledger, const struct ledger_batch *batch, const char *what,
                         const struct sim_node *node)
 {
@@ -182,6 +187,8 @@ static void visit_run(void *context, const struct run *run)
         if (whole && (batch->trimmers & bit) != 0 && ledger_is_trimmed_on(batch, inspection->node))
             note_broken(inspection->ledger, batch, "a trimmed batch came back", inspection->node);
         *(whole ? &batch->holders : &batch->stub_holders) |= bit;
+        /* Accepted just as its writer left the cluster. */
+        batch->forfeited |= batch->ever == 0 && has_standing(inspection->node, STANDING_GONE);
         batch->ever |= whole ? bit : 0;
         batch->seen |= whole;
     }
@@ -199,20 +206,22 @@ static void visit_log(void *context, const struct catalogue_row *row)
                 log_runs_each(&inspection->rows, visit_run, inspection, &err) == 0, "%s", err.text);
 }
 
-static bool is_leaving(const struct sim_node *node)
+/* How many other members must have been able to take the batch. A writer that keeps no copy is not
+ * one, and with a short replace-after, nor is a member that has been silent. */
+static uint64_t fewest_takers(const struct ledger_batch *batch, const struct sim_node *node)
 {
-    return node->node == NULL || cluster_self(node->node)->standing != STANDING_MEMBER;
+    if (node->config.replace_after_ms < node_config_default().replace_after_ms)
+        return 1;
+    return batch->log->charter.policy.writer_keeps != POLICY_UNSET ? MEMBERS_MIN - 1 : MEMBERS_MIN;
 }
 
 static void judge_drop(struct ledger *ledger, struct ledger_batch *batch,
                        const struct sim_node *node)
 {
-    /* A writer that keeps no copy leaves one member fewer to hold them. */
-    const bool sheds = batch->log->charter.policy.writer_keeps != POLICY_UNSET;
-    const size_t needed = (size_t)MIN(batch->log->fewest_replicas, (uint64_t)MEMBERS_MIN - sheds);
+    const size_t needed = (size_t)MIN(batch->log->fewest_replicas, fewest_takers(batch, node));
 
     batch->holders &= ~machine_bit(node);
-    if (node->config.keep_all && !is_leaving(node)) {
+    if (node->config.keep_all && has_standing(node, STANDING_MEMBER)) {
         note_broken(ledger, batch, "an archive dropped a batch", node);
     } else if (ledger_is_trimmed_on(batch, node)) {
         batch->trimmers |= machine_bit(node);
@@ -221,7 +230,8 @@ static void judge_drop(struct ledger *ledger, struct ledger_batch *batch,
         note_broken(
             ledger, batch,
             batch->acknowledged ? "an acknowledged record is lost" : "the last copy is gone", node);
-    } else if (count_of(batch->ever & ~machine_bit(node)) < needed && !batch->trimmed) {
+    } else if (count_of(batch->ever & ~machine_bit(node)) < needed && !batch->trimmed &&
+               !(batch->forfeited && has_standing(node, STANDING_GONE))) {
         note_broken(ledger, batch, "a copy was dropped early", node);
     } else {
         ledger->drops++;

@@ -419,7 +419,7 @@ void voyage_begin(struct voyage *voyage, struct sim *sim)
     *voyage = (struct voyage){.sim = sim, .ledger = {.sim = sim}};
     voyage->founders = SHARERS_MIN + (size_t)sim_random(sim, 4);
     sim->hooks = (struct sim_hooks){.context = &voyage->ledger, .stepped = on_stepped};
-    if (sim_chance(sim, 500)) {
+    if (sim_chance(sim, 300)) {
         sim->config.dead_after_ms = 4000;
         sim->config.replace_after_ms = 1000;
     }
