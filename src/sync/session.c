@@ -149,6 +149,9 @@ static bool goes_on(struct session *session)
         const struct progress *now = &session->now[id];
         if (!now->opened)
             continue;
+        /* It may have failed for want of what the catalogue has just brought. */
+        if (now->failed && id > TOPIC_CATALOGUE && session->now[TOPIC_CATALOGUE].moved)
+            continue;
         /* The others go on without it, so that it cannot fill every page. */
         if (now->failed || (now->moved && !got_further(now, &session->last_moved[id]))) {
             session->dropped |= topic_bit(id);

@@ -52,8 +52,6 @@ static void repeat_orders(struct voyage *voyage)
             continue;
         membership_admit(sim->nodes[i]->node, buffer_slice(&entries), sim_completion(&wait));
         sim_succeed(sim, &wait);
-        if (has(voyage->leaving, i))
-            membership_leave(sim->nodes[i]->node, (struct completion){0});
         for (size_t j = 0; j < sim->node_count; j++) {
             if (has(voyage->gone, j))
                 membership_remove(sim->nodes[i]->node, sim->nodes[j]->config.name,
@@ -144,9 +142,13 @@ static bool converged(void *context)
     voyage_see_off(voyage);
     ledger_update(&voyage->ledger);
     sim_require(voyage->sim, voyage->ledger.broken.code == 0, "%s", voyage->ledger.broken.text);
-    if ((voyage->leaving & members_of(voyage->sim)) != 0)
-        return error_set(&arrival->unrest, EAGAIN, "nodes %x are still leaving",
-                         voyage->leaving & members_of(voyage->sim)) == 0;
+    const machine_mask leaving = voyage->leaving & members_of(voyage->sim);
+    if (leaving != 0) {
+        /* It may have been refused, with no other member in reach. */
+        membership_leave(voyage->sim->nodes[__builtin_ctz(leaving)]->node, (struct completion){0});
+        error_set(&arrival->unrest, EAGAIN, "nodes %x are still leaving", leaving);
+        return false;
+    }
     for (size_t i = 0; i < voyage->ledger.log_count; i++) {
         if (check_log(voyage->sim, voyage->ledger.logs[i], &arrival->unrest) != 0)
             return false;
@@ -189,21 +191,44 @@ static void demand_appends(struct voyage *voyage)
     }
 }
 
-/* Whether the node must see what every other does: an archive also shows what is trimmed. */
-static struct log *readable(const struct voyage_log *log, const struct sim_node *node)
+/* Whether every disk with some batch of the log was destroyed. A node that is no holder may still
+ * know of that batch, and then rightly fails to read it. */
+static bool has_lost_batch(const struct ledger *ledger, const struct hash *id,
+                           const struct sim_node *node)
+{
+    for (size_t i = 0; i < ledger->log_count; i++) {
+        const struct ledger_log *log = ledger->logs[i];
+        for (size_t j = 0; hash_equal(&log->charter.id, id) && j < log->batch_count; j++) {
+            if (log->batches[j]->holders == 0 && !ledger_is_trimmed_on(log->batches[j], node))
+                return true;
+        }
+    }
+    return false;
+}
+
+/* The log, if the node must see in it what every other does. An archive also shows what is trimmed.
+ */
+static struct log *readable(const struct voyage *voyage, const struct voyage_log *log,
+                            const struct sim_node *node)
 {
     struct log *found = node->retired || node->config.keep_all ? NULL : voyage_find(log, node);
 
-    return found != NULL && (log_policy(found)->encrypt == 0 || node == log->writer) ? found : NULL;
+    if (found == NULL || (log_policy(found)->encrypt != 0 && node != log->writer))
+        return NULL;
+    return has(holders_seen_by(node, log_name(found)), node->index) ||
+                   !has_lost_batch(&voyage->ledger, &log->id, node)
+               ? found
+               : NULL;
 }
 
-static void demand_one_stream(struct sim *sim, const struct voyage_log *log)
+static void demand_one_stream(struct voyage *voyage, const struct voyage_log *log)
 {
+    struct sim *sim = voyage->sim;
     const struct sim_node *first = NULL;
     struct hash expected = {0};
 
     for (size_t i = 0; i < sim->node_count; i++) {
-        struct log *found = readable(log, sim->nodes[i]);
+        struct log *found = readable(voyage, log, sim->nodes[i]);
         struct buffer stream = {0};
         struct error err;
         if (found == NULL)
@@ -225,7 +250,7 @@ static void demand_promises_kept(struct voyage *voyage, const struct voyage_log 
     for (size_t i = 0; i < voyage->promise_count; i++) {
         const struct promise *promise = &voyage->promises[i];
         struct sim_node *node = sim_any_running(voyage->sim);
-        struct log *found = readable(log, node);
+        struct log *found = readable(voyage, log, node);
         struct buffer body = {0};
         struct error err = {0};
         if (found == NULL || !hash_equal(&promise->log, &log->id))
@@ -263,7 +288,7 @@ void voyage_arrive(struct voyage *voyage)
     demand_convergence(voyage);
     sim_run(sim, ANSWER_LIFE_MS);
     for (size_t i = 0; i < VOYAGE_LOGS; i++) {
-        demand_one_stream(sim, &voyage->logs[i]);
+        demand_one_stream(voyage, &voyage->logs[i]);
         demand_promises_kept(voyage, &voyage->logs[i]);
     }
     demand_convergence(voyage);

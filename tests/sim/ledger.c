@@ -250,7 +250,11 @@ void ledger_inspect(struct ledger *ledger, struct sim_node *node)
     for (size_t i = 0; i < ledger->log_count; i++) {
         for (size_t j = 0; j < ledger->logs[i]->batch_count; j++) {
             struct ledger_batch *batch = ledger->logs[i]->batches[j];
-            batch->trimmed |= ledger_is_trimmed_on(batch, node);
+            /* Of two writers' settings, those that trim less may win. */
+            if (ledger_is_trimmed_on(batch, node))
+                batch->trimmed = true;
+            else
+                batch->trimmers &= ~machine_bit(node);
             if (!batch->seen && (batch->holders & machine_bit(node)) != 0)
                 judge_drop(ledger, batch, node);
             batch->seen = false;
