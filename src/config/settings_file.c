@@ -57,6 +57,9 @@ static int decode(struct slice text, const char *file_name, struct buffer *out, 
         buffer_put_slice(out, text);
     if (!valid || strlen(buffer_text(out)) != out->size)
         return error_set(err, EINVAL, "%s is not text; save it as UTF-8", shown(file_name).text);
+    /* Text copied from a web page has no-break spaces. */
+    for (char *at = (char *)out->data; at != NULL && (at = strstr(at, "\xC2\xA0")) != NULL;)
+        memset(at, ' ', 2);
     return 0;
 }
 

@@ -19,6 +19,7 @@ static void one_file_reads_the_same_however_it_was_saved(void **state UNUSED)
         TEXT("name=a\nfanout=2\n"),
         TEXT("\xEF\xBB\xBFname = a\r\nfanout = 2\r\n"),
         TEXT("name = a\rfanout = 2"),
+        TEXT("name =\u00A0a\u00A0\nfanout\u00A0= 2"),
         TEXT("  NAME\t=\ta  \n\n\t  FanOut :  2 \n"),
         TEXT("# ours\n[replfs]\nname = \"a\" # quoted\n; theirs\nfanout = 2 ; two\n"),
         TEXT("name = b\nfanout = 2   # two\nname = 'a'\n"),
