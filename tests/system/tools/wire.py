@@ -87,8 +87,10 @@ def garble(port: str, key_file: str, rounds: str, *names: str) -> None:
     connection = connect(port, key_file)
     for route in names:
         chance = random.Random(route)
-        bodies = [b"", b"\xff" * 11, b"\x01" + b"\xff" * 9 + b"\x01", chance.randbytes(60000)]
+        bodies = [b"\xff" * 3, b"\x01\xff", b"\xff" * 60000]
         outcomes = {post(connection, route, body) for body in bodies}
+        for body in b"", b"\x01" + b"\xff" * 9 + b"\x01", chance.randbytes(60000):
+            outcomes |= post_unless_held(connection, route, body)
         for _ in range(int(rounds)):
             # Small values get past the counts and sizes at the front of a message.
             body = bytes(chance.choices((0, 1, 1, 2, 3, 32, 127, 128, 255), k=chance.randrange(1, 120)))
