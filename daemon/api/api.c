@@ -86,6 +86,25 @@ void api_set_bytes(json_t *object, const char *key, struct slice bytes)
     buffer_free(&encoded);
 }
 
+static int compare_names(const void *a, const void *b)
+{
+    return strcmp(json_string_value(json_object_get(*(json_t *const *)a, "name")),
+                  json_string_value(json_object_get(*(json_t *const *)b, "name")));
+}
+
+void api_sort_by_name(json_t *array)
+{
+    const size_t count = json_array_size(array);
+    json_t **objects = allocate((count + 1) * sizeof(json_t *));
+
+    for (size_t i = 0; i < count; i++)
+        objects[i] = json_incref(json_array_get(array, i));
+    sort(objects, count, sizeof(json_t *), compare_names);
+    for (size_t i = 0; i < count; i++)
+        json_array_set_new(array, i, objects[i]);
+    free(objects);
+}
+
 static int put_piece(const char *piece, size_t size, void *context)
 {
     buffer_put(context, piece, size);

@@ -15,6 +15,8 @@ const struct directory_type *api_directory(struct http_request *request);
 
 /* Sets `key` to `bytes` as a string if they are UTF-8 without NUL, else KEY_base64 to them. */
 void api_set_bytes(json_t *object, const char *key, struct slice bytes);
+/* Orders an array of objects by their "name". */
+void api_sort_by_name(json_t *array);
 /* Appends `value` as one line of JSON, and releases it. */
 void api_put_line(struct buffer *out, json_t *value);
 /* Replies with the error if there is one, else with `result`. Releases `result` either way. */

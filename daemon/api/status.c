@@ -33,6 +33,7 @@ static json_t *entries_of(struct node *node, enum directory_kind kind, const cha
         if (!token_reads(node, token, json_array_get(report.entries, i - 1)))
             json_array_remove(report.entries, i - 1);
     }
+    api_sort_by_name(report.entries);
     return report.entries;
 }
 

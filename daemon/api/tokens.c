@@ -236,6 +236,7 @@ static void handle_list(struct http_request *request)
     json_t *grants = must_exist(json_array());
 
     registry_each(http_node(request), KEY_PREFIX, list_grant, grants);
+    api_sort_by_name(grants);
     http_reply_json(request, 200, grants);
 }
 

@@ -40,6 +40,7 @@ static void finish(struct verification *run, const struct error *err)
     free(run->names);
     buffer_free(&run->cursor);
     json_decref(run->behind);
+    api_sort_by_name(directories_of(run));
     task_end(&run->task, err, run->result);
 }
 

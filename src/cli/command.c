@@ -10,7 +10,7 @@
 #define SECRET_SIZE_MAX (16 * KIB)
 
 const struct verb_option common_options[] = {
-    {"store", "DIR", "the store, in place of $REPLFS_STORE or the default one", 's'},
+    {"store", "DIR", "the store ($REPLFS_STORE, else the default one)", 's'},
     {"json", NULL, "report as JSON", 0},
     {"help", NULL, "show this help", 'h'},
     {0},
@@ -115,9 +115,6 @@ int command_parse(struct command *command, char *const *arguments, size_t count,
     }
     command->store_flag = command_option(command, "store");
     command->json = command_option(command, "json") != NULL;
-    command->help = command_option(command, "help") != NULL;
-    if (command->help)
-        return 0;
     if (command->operand_count < verb->operands_min)
         return error_set(err, ERROR_USAGE, "'%s' needs %s", verb->name, verb->operands);
     if (command->operand_count > verb->operands_max)

@@ -42,7 +42,6 @@ struct command {
     const char *store_flag; /* NULL unless given. */
     struct path store;
     bool json;
-    bool help;
     const char **operands; /* Ends with NULL. */
     size_t operand_count;
     struct given_option *options; /* In the order given. */

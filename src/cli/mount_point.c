@@ -1,10 +1,12 @@
 #include "src/cli/mount_point.h"
 
 #include "src/cli/output.h"
+#include "src/config/mount_table.h"
 
 #include <dirent.h>
 #include <fcntl.h>
 #include <libgen.h>
+#include <mntent.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -56,6 +58,21 @@ bool mount_point_dead(const char *mount_point)
 
     /* Unlike stat, this is never answered from the kernel's cache. */
     return statfs(mount_point, &status) != 0 && (errno == ENOTCONN || errno == ECONNABORTED);
+}
+
+void mount_point_each_dead(const char *store, void (*visit)(void *context, const char *mount_point),
+                           void *context)
+{
+    FILE *table = setmntent("/proc/self/mounts", "re");
+
+    if (table == NULL)
+        return;
+    for (const struct mntent *entry; (entry = getmntent(table)) != NULL;) {
+        if (strcmp(entry->mnt_type, MOUNT_TYPE) == 0 && strcmp(entry->mnt_fsname, store) == 0 &&
+            mount_point_dead(entry->mnt_dir))
+            visit(context, entry->mnt_dir);
+    }
+    endmntent(table);
 }
 
 static int check_device(struct error *err)

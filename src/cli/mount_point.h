@@ -9,6 +9,10 @@ int mount_point_resolve(const char *path, struct path *out, struct error *err);
 /* Whether the FUSE mount there has lost its daemon. */
 bool mount_point_dead(const char *mount_point);
 
+/* Calls `visit` for each dead mount of `store` in this namespace. */
+void mount_point_each_dead(const char *store, void (*visit)(void *context, const char *mount_point),
+                           void *context);
+
 /* Checks that this user can mount as asked on this machine. Changes nothing. */
 int mount_point_check_system(const struct mount_request *request, struct error *err);
 

@@ -1,4 +1,5 @@
 #include "src/cli/client.h"
+#include "src/cli/mount_point.h"
 #include "src/cli/peers.h"
 #include "src/cli/table.h"
 #include "src/cli/verbs.h"
@@ -136,11 +137,25 @@ static void print_status(const json_t *status)
         puts("This node is alone, so nothing is replicated: see 'replfs invite --help'.");
 }
 
+static void warn_of_dead_mount(void *warnings, const char *mount_point)
+{
+    json_array_append_new(
+        warnings, json_sprintf("the mount %s lost its daemon; run 'replfs mount' on it again",
+                               shown(mount_point).text));
+}
+
 static int run(struct command *command, struct error *err)
 {
     const struct call call = call_of("GET", "/v1/status");
+    json_t *status = NULL;
 
-    return client_report(command, &call, print_status, err);
+    if (client_json(command, &call, &status, err) != 0)
+        return err->code;
+    mount_point_each_dead(command->store.text, warn_of_dead_mount,
+                          json_object_get(status, "warnings"));
+    output_report(command, status, print_status);
+    json_decref(status);
+    return 0;
 }
 
 const struct verb verb_status = {

@@ -1,6 +1,17 @@
 #include "src/cli/launch.h"
+#include "src/cli/mount_point.h"
 #include "src/cli/output.h"
 #include "src/cli/verbs.h"
+#include "src/config/mount_table.h"
+
+/* What a daemon that was killed could not unmount. */
+static void clear_mount(void *context UNUSED, const char *mount_point)
+{
+    struct error err;
+
+    if (mount_table_detach(mount_point, true, &err) != 0)
+        output_remark("%s", err.text);
+}
 
 static int run(struct command *command, struct error *err)
 {
@@ -18,6 +29,7 @@ static int run(struct command *command, struct error *err)
     }
     if (code != 0)
         return code;
+    mount_point_each_dead(command->store.text, clear_mount, NULL);
 
     json_t *report = json_pack("{s:b}", "stopped", running);
     output_report(command, report, NULL);

@@ -66,6 +66,16 @@ END
     not is_mounted "$SANDBOX/logs.mnt"
 }
 
+@test "status names a dead mount, and stop clears it" {
+    node_up a
+    node_kill a
+    node_start a
+    run -0 on a status
+    says "the mount $(mount_of a) lost its daemon"
+    on a stop
+    not is_mounted "$(mount_of a)"
+}
+
 @test "unmount refuses a mount in use unless lazy, and anything that is not replfs" {
     local held
     node_up a
