@@ -193,7 +193,7 @@ static void try_next_source(struct export *export)
     finish(export, &err);
 }
 
-/* The writer comes first, being the freshest. */
+/* The writer comes first, being the freshest; but an archive has what the others have trimmed. */
 static void start(struct export *export)
 {
     struct log *log = export->log;
@@ -201,7 +201,7 @@ static void start(struct export *export)
     struct peer *writer = cluster_find(log->node, &log->control.writer);
 
     export->position = (struct position){.log = *log_id(log), .place.height = 1};
-    if (writer != NULL && writer->self && has_every_batch(log)) {
+    if (((writer != NULL && writer->self) || log->node->config.keep_all) && has_every_batch(log)) {
         export_from_here(export);
         return;
     }
