@@ -12,7 +12,10 @@ enum {
 
 static void handle_peers(struct http_request *request)
 {
-    http_reply_json(request, 200, membership_report(http_node(request)));
+    json_t *peers = membership_report(http_node(request));
+
+    api_sort_by_name(peers);
+    http_reply_json(request, 200, peers);
 }
 
 static void handle_invite(struct http_request *request)

@@ -53,6 +53,7 @@ static void handle_status(struct http_request *request)
     if (token == NULL) {
         json_object_update_new(status, daemon_report(http_daemon(request)));
         json_object_set_new(status, "peers", membership_report(node));
+        api_sort_by_name(json_object_get(status, "peers"));
         json_object_set_new(status, "to_hand_over", json_count(node_to_hand_over(node)));
         json_object_set(status, "warnings", warnings);
     }

@@ -66,7 +66,8 @@ These may stand before or after the command. *--* ends the options.
 
 *stop* [*--back-in* _DURATION_]
 	Commit, say goodbye to the peers, unmount, and return once the daemon has
-	ended. Succeeds if none runs. With *--back-in*, peers wait so long before
+	ended. If none runs it clears the store's dead mounts, and succeeds.
+	With *--back-in*, peers wait so long before
 	they take over this node's messages.
 
 *status*
@@ -137,13 +138,14 @@ These may stand before or after the command. *--* ends the options.
 	*--repair* gets good copies from other nodes.
 
 *verify* *--file* _FILE_ [*--id* _ID_]
-	Check a bundle, with no store or daemon, and print its log's id and the
+	Check a bundle, with no store or daemon, and print its log's id, head and the
 	records that it holds and lacks. With *--id* it fails unless the bundle is
 	of that log. _FILE_ may be *-*.
 
 *export* _NAME_
 	Write a log, with every branch, or a key-value store to standard output as
-	a bundle. It holds no key.
+	a bundle. It holds no key. A *keep-all* node exports its own copy, with the
+	records that others have trimmed.
 
 *import* [_FILE_]
 	Verify a bundle, from standard input by default, and store what this node

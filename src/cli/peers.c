@@ -32,7 +32,8 @@ static void add_notes(struct table *table, const json_t *peer)
         add_note(&notes, "cloned", "");
     if (field_count(peer, "back_in_ms") > 0)
         add_note(&notes, "back in ", rounded_duration(field_count(peer, "back_in_ms")).text);
-    else if (strcmp(field_text(peer, "state"), "active") != 0)
+    else if (strcmp(field_text(peer, "state"), "active") != 0 &&
+             field_count(peer, "silent_ms") >= 1000)
         add_note(&notes, "silent for ", rounded_duration(field_count(peer, "silent_ms")).text);
     table_cell(table, COLOUR_NONE, buffer_text(&notes));
     buffer_free(&notes);

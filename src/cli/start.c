@@ -19,14 +19,18 @@ static int flags_apply(const struct flags *flags, struct settings *settings, str
     return 0;
 }
 
-static int flags_save(const struct flags *flags, const char *store, struct error *err)
+/* Saves the daemon's form of each, in which a path is absolute. */
+static int flags_save(const struct flags *flags, const json_t *values, const char *store,
+                      struct error *err)
 {
     if (flags->count == 0)
         return 0;
     struct setting_change *changes = allocate(flags->count * sizeof *changes);
-    for (size_t i = 0; i < flags->count; i++)
-        changes[i] =
-            (struct setting_change){setting_find(flags->given[i].name), flags->given[i].value};
+    for (size_t i = 0; i < flags->count; i++) {
+        const struct given_option *flag = &flags->given[i];
+        changes[i].setting = setting_find(flag->name);
+        changes[i].value = flag->value[0] != '\0' ? field_text(values, flag->name) : "";
+    }
     const int code = settings_save(store, changes, flags->count, err);
     free(changes);
     return code;
@@ -69,9 +73,9 @@ static json_t *settings_json(const struct settings *settings)
 
 /* Fails with ENOTSUP if that takes a restart. */
 static int put_in_force(struct command *command, const json_t *running,
-                        const struct settings *wanted, struct error *err)
+                        const struct settings *wanted, const struct flags *flags, struct error *err)
 {
-    struct call call = call_of("PUT", "/v1/admin/settings");
+    const struct call call = call_of("PUT", "/v1/admin/settings");
     json_t *values = settings_json(wanted);
     int code = 0;
 
@@ -79,6 +83,8 @@ static int put_in_force(struct command *command, const json_t *running,
         output_remark("the daemon is already running");
     else
         code = client_send_json(command, &call, values, NULL, err);
+    if (code == 0)
+        code = flags_save(flags, values, command->store.text, err);
     json_decref(values);
     return code;
 }
@@ -90,9 +96,9 @@ static int adjust(struct command *command, const json_t *running, const struct f
 
     if (wanted_settings(command, running, flags, &wanted, err) != 0)
         return err->code;
-    const int code = put_in_force(command, running, &wanted, err);
+    const int code = put_in_force(command, running, &wanted, flags, err);
     if (code != ENOTSUP)
-        return code != 0 ? code : flags_save(flags, command->store.text, err);
+        return code;
     if (!field_flag(running, "detached"))
         return error_set(err, EBUSY,
                          "the change needs a restart, and the daemon runs in the foreground or as "

@@ -5,6 +5,13 @@
 #include "src/cli/verbs.h"
 
 #include <inttypes.h>
+#include <string.h>
+
+static void print_address(const char *title, const char *address)
+{
+    if (address[0] != '\0' && strcmp(address, "none") != 0)
+        printf("%s%s\n", title, address);
+}
 
 static void print_node(const json_t *status)
 {
@@ -15,10 +22,8 @@ static void print_node(const json_t *status)
     printf(": replfs %s, process %" PRIu64 ", up %s\n", field_text(status, "version"),
            field_count(status, "pid"), rounded_duration(field_count(status, "uptime_ms")).text);
     printf("  store    %s\n", field_text(status, "store"));
-    if (field_text(settings, "listen")[0] != '\0')
-        printf("  listen   %s\n", field_text(settings, "listen"));
-    if (field_text(settings, "api-listen")[0] != '\0')
-        printf("  clients  https://%s\n", field_text(settings, "api-listen"));
+    print_address("  listen   ", field_text(settings, "listen"));
+    print_address("  clients  https://", field_text(settings, "api-listen"));
     for (size_t i = 0; i < json_array_size(mounts); i++) {
         const char *log = field_text(json_array_get(mounts, i), "log");
         printf("  mount    %s%s%s\n", field_text(json_array_get(mounts, i), "path"),
@@ -49,6 +54,25 @@ static void add_watched(struct table *table, uint64_t count, uint64_t healthy, e
     table_count(table, count > healthy ? alarm : COLOUR_NONE, count);
 }
 
+static void add_counts(struct table *table, const json_t *log)
+{
+    enum {
+        COUNT_COLUMNS = 5
+    };
+
+    /* What a node knows of a log that it does not hold is only what it last read. */
+    if (!field_flag(log, "holder") && !field_flag(log, "is_writer")) {
+        for (size_t i = 0; i < COUNT_COLUMNS; i++)
+            table_cell(table, COLOUR_NONE, "-");
+        return;
+    }
+    table_count(table, COLOUR_NONE, field_count(log, "records"));
+    table_cell(table, COLOUR_NONE, rounded_size(field_count(log, "bytes")).text);
+    add_watched(table, field_count(log, "lag"), 0, COLOUR_YELLOW);
+    add_watched(table, field_count(log, "branches"), 1, COLOUR_RED);
+    add_watched(table, field_count(log, "holes"), 0, COLOUR_RED);
+}
+
 static void print_logs(const json_t *logs)
 {
     struct table table;
@@ -59,48 +83,45 @@ static void print_logs(const json_t *logs)
         const json_t *log = json_array_get(logs, i);
         table_cell(&table, COLOUR_NONE, field_text(log, "name"));
         table_cell(&table, COLOUR_NONE, field_text(log, "writer"));
-        table_count(&table, COLOUR_NONE, field_count(log, "records"));
-        table_cell(&table, COLOUR_NONE, rounded_size(field_count(log, "bytes")).text);
-        add_watched(&table, field_count(log, "lag"), 0, COLOUR_YELLOW);
-        add_watched(&table, field_count(log, "branches"), 1, COLOUR_RED);
-        add_watched(&table, field_count(log, "holes"), 0, COLOUR_RED);
+        add_counts(&table, log);
         add_replicas(&table, log);
     }
     table_print(&table);
 }
 
-/* Key-value stores and queues: whatever each counts. */
-static void print_counts(const char *heading, const json_t *entries)
-{
-    struct table table;
-    struct buffer text = {0};
-
-    table_begin(&table, (const char *const[]){heading, "ON THIS NODE", NULL});
-    for (size_t i = 0; i < json_array_size(entries); i++) {
-        json_t *entry = json_array_get(entries, i);
-        text.size = 0;
-        for (void *at = json_object_iter(entry); at != NULL;
-             at = json_object_iter_next(entry, at)) {
-            const char *key = json_object_iter_key(at);
-            if (json_is_integer(json_object_iter_value(at)))
-                buffer_print(&text, "%s%s %" PRIu64, text.size > 0 ? ", " : "", key,
-                             field_count(entry, key));
-        }
-        table_cell(&table, COLOUR_NONE, field_text(entry, "name"));
-        table_cell(&table, COLOUR_NONE, buffer_text(&text));
-    }
-    table_print(&table);
-    buffer_free(&text);
-}
-
 static void print_stores(const json_t *stores)
 {
-    print_counts("KEY-VALUE STORE", stores);
+    struct table table;
+
+    table_begin(&table, (const char *const[]){"KEY-VALUE STORE", ">KEYS HERE", ">SIZE",
+                                              ">CONFLICTS", NULL});
+    for (size_t i = 0; i < json_array_size(stores); i++) {
+        const json_t *store = json_array_get(stores, i);
+        table_cell(&table, COLOUR_NONE, field_text(store, "name"));
+        table_count(&table, COLOUR_NONE, field_count(store, "keys"));
+        table_cell(&table, COLOUR_NONE, rounded_size(field_count(store, "bytes")).text);
+        add_watched(&table, field_count(store, "conflicts"), 0, COLOUR_YELLOW);
+    }
+    table_print(&table);
 }
 
 static void print_queues(const json_t *queues)
 {
-    print_counts("QUEUE", queues);
+    struct table table;
+
+    table_begin(&table, (const char *const[]){"QUEUE", ">READY", ">CLAIMED", ">WAITING", ">DEAD",
+                                              ">STANDBY", ">SIZE", NULL});
+    for (size_t i = 0; i < json_array_size(queues); i++) {
+        const json_t *queue = json_array_get(queues, i);
+        table_cell(&table, COLOUR_NONE, field_text(queue, "name"));
+        table_count(&table, COLOUR_NONE, field_count(queue, "ready"));
+        table_count(&table, COLOUR_NONE, field_count(queue, "claimed"));
+        table_count(&table, COLOUR_NONE, field_count(queue, "waiting"));
+        add_watched(&table, field_count(queue, "dead"), 0, COLOUR_RED);
+        table_count(&table, COLOUR_NONE, field_count(queue, "standby"));
+        table_cell(&table, COLOUR_NONE, rounded_size(field_count(queue, "bytes")).text);
+    }
+    table_print(&table);
 }
 
 static size_t print_section(const json_t *status, const char *key, size_t shown_from,
@@ -163,6 +184,7 @@ const struct verb verb_status = {
     .operands = "",
     .summary = "Show logs, members and what needs attention",
     .details = "LAG is the number of records that a log's slowest replica lacks. More than one\n"
-               "branch means a fork. Warnings do not change the exit status.\n",
+               "branch means a fork. A log that only other nodes hold shows dashes. Warnings do\n"
+               "not change the exit status.\n",
     .run = run,
 };

@@ -94,8 +94,8 @@ static void print_bundle(const json_t *report)
 {
     output_coloured(COLOUR_GREEN, "ok");
     if (strcmp(field_text(report, "kind"), "log") != 0) {
-        printf(": a key-value store in %s, whose checksums hold\n",
-               counted(field_count(report, "pages"), "page").text);
+        printf(": %s of %s, whose checksums hold\n",
+               counted(field_count(report, "keys"), "key").text, field_text(report, "name"));
         return;
     }
     printf(": %s in %s, signed by the log's writer\n",
@@ -103,6 +103,7 @@ static void print_bundle(const json_t *report)
            counted(field_count(report, "batches"), "batch").text);
     printf("log: %s%s\nid: %s\n", field_text(report, "name"),
            field_flag(report, "encrypted") ? " (encrypted)" : "", field_text(report, "id"));
+    printf("head: %s\n", field_text(report, "head"));
     print_ranges("holds", json_object_get(report, "ranges"));
     print_ranges("lacks", json_object_get(report, "holes"));
 }

@@ -19,12 +19,14 @@ setting() { on "$1" status --json | jq -r --arg name "$2" ".[\"logs\", \"kv\", \
     on a create shown.kv
     on a create shown.queue
     seq 12 >>"$(mount_of a)/shown/f"
+    echo value >"$(mount_of a)/shown.kv/key"
+    seq 2 >>"$(mount_of a)/shown.queue/append"
     on a sync
     run -0 on a status
     [[ $output =~ shown\ +a\ +12\ +27\ B\ +0\ +1\ +0 ]] || fail "$output"
     [[ $output =~ b\ +active\ +[0-9.]+\ ms\ +127.0.0.1: ]]
-    says shown.kv
-    says shown.queue
+    [[ $output =~ shown.kv\ +1\ +6\ B\ +0 && $output =~ shown.queue\ +2\ +0 ]] || fail "$output"
+    [[ $output != *https* ]]
     says "mount    $(mount_of a)"
     says "All is well."
     on b status --json | jq -e '.name == "b" and .warnings == [] and (.peers | length) == 2 and
@@ -99,6 +101,8 @@ setting() { on "$1" status --json | jq -r --arg name "$2" ".[\"logs\", \"kv\", \
     on a create lone replicas=1
     on a create spread.kv
     prints a on a where lone
+    on b sync
+    on b status | grep -E '^lone +a( +-){5} +a$'
     prints $'a\nb' sort <(on a where spread.kv 'a key&more')
     on a where lone --json | jq -e '. == ["a"]'
 }
@@ -203,6 +207,32 @@ setting() { on "$1" status --json | jq -r --arg name "$2" ".[\"logs\", \"kv\", \
     on a sync
     on b peers --json | jq -e '[.[] | select(.standing == "member").name] | sort == ["a", "b"]'
     node_stop d
+}
+
+@test "an archive that missed trimmed records shows the hole, and exports what only it has" {
+    local log i
+    log=$(mount_of a)/trimmed
+    node_configure archive keep-all=yes
+    node_start archive
+    node_join archive a
+    on a create trimmed retain-bytes=1M
+    seq 100 >>"$log/f"
+    on a checkpoint trimmed early
+    on a sync
+    node_stop archive
+    for i in 1 2 3 4; do head -c 900K /dev/urandom >"$log/noise$i"; done
+    for i in a b; do eventually not test -e "$(mount_of "$i")/trimmed/records/101"; done
+    node_start archive
+    on archive sync
+
+    run -0 on archive graph trimmed
+    [[ $output == *$'o  records 1-100\n  #  checkpoint early\n  :  hole: record'*101*$'\n  o  '* ]]
+    on archive graph trimmed --dot | dot -Tplain | grep 'hole: record.* dashed'
+    [[ $(on archive status) == *"warning: log 'trimmed' has 1 open hole"* ]]
+    api archive /v1/logs/trimmed/heads | jq -e '[.heads[].records[].number] == [104, 100]'
+    on archive export trimmed | replfs verify --file - | grep -x 'holds: records 1-100'
+    node_stop archive
+    on a remove archive
 }
 
 @test "sync and status name a peer that has stopped" {

@@ -91,6 +91,15 @@ running() { on a status --json | jq -r --arg name "$1" '.settings[$name]'; }
     [[ $output =~ replfs.conf:[0-9]+.*hartbeat ]]
 }
 
+@test "a relative path is saved as an absolute one" {
+    cd "$SANDBOX"
+    openssl req -x509 -newkey ed25519 -nodes -subj /CN=test -keyout key.pem -out cert.pem
+    on a start --syslog no
+    on a start --api-listen "127.0.0.1:$(free_port)" --api-cert cert.pem --api-key key.pem
+    cd /
+    prints "$SANDBOX/cert.pem" node_setting a api-cert
+}
+
 @test "a daemon in the foreground keeps its flags, and is never replaced" {
     node_start a --ack-timeout 9s
     on a start --heartbeat 300ms
