@@ -167,15 +167,11 @@ static void take_turn(struct job *job)
         send_parcel(salvage, true);
 }
 
-static void do_nothing(struct job *job UNUSED)
-{
-}
-
 void logs_salvage(struct node *node, struct sql *ruin, struct completion completion)
 {
     struct salvage *salvage = allocate(sizeof *salvage);
 
-    salvage->turn = (struct job){.run = do_nothing, .done = take_turn};
+    salvage->turn = (struct job){.run = job_do_nothing, .done = take_turn};
     salvage->node = node;
     salvage->completion = completion;
     salvage->ruin.sql = ruin;

@@ -101,8 +101,10 @@ static int check_before_opening(const char *path, struct error *err)
 /* A file that has lost its name still takes writes, which would all vanish with the process. */
 static int check_files(struct database *database, struct error *err)
 {
-    const struct stat file = stat_of(database->path, "");
+    struct stat file = {0};
 
+    if (stat(database->path, &file) != 0 && errno != ENOENT)
+        return error_set(err, EIO, "cannot look at %s: %s", database->path, strerror(errno));
     if (file.st_ino != database->file_inode ||
         (uint64_t)file.st_size < vfs_state(database->vfs).file_bytes)
         return error_set(err, EUCLEAN, "the database was removed or cut short while in use");
@@ -333,6 +335,8 @@ static int cut_back_wal(struct database *database, struct error *err)
     if (code == 0)
         code = transact(database, NULL, true, err);
     sql_script(database->writer, "PRAGMA journal_size_limit = -1", NULL);
+    /* The burst that grew the WAL has filled the cache too. */
+    sqlite3_db_release_memory(sql_handle(database->writer));
     database->wal_peak_frames = 0;
     return code;
 }

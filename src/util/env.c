@@ -3,6 +3,10 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+void job_do_nothing(struct job *job UNUSED)
+{
+}
+
 uint64_t env_now_ms(struct env *env)
 {
     return env->now_us(env) / US_PER_MS;

@@ -26,6 +26,9 @@ struct job {
     struct link link;              /* The environment's. */
 };
 
+/* A `run` for a job that only waits its turn: unlike a timer, it is seen through by a drain. */
+void job_do_nothing(struct job *job);
+
 /* One request to another node. The sender keeps it and all it points to until `done`. */
 struct outgoing {
     struct public_key to; /* Whoever answers must prove this key. */

@@ -9,7 +9,7 @@ up_on_small_disk() {
     node_up a
     mkdir "$(mount_of a)/door"
     echo first >>"$(mount_of a)/door/events"
-    head -c 300000 /dev/urandom >"$SANDBOX/frame"
+    head -c 1500000 /dev/urandom >"$SANDBOX/frame"
 }
 
 # Copies frames into the log until that fails, and leaves the number that fitted in $fitted.
@@ -27,7 +27,7 @@ uses_less_than() { (($(disk_bytes_used) < $1)); }
 
 @test "on a full disk writes get ENOSPC, reads go on, and freeing space restores service" {
     up_on_small_disk
-    head -c 12M /dev/zero >"$(store_of a)/other"
+    head -c 8M /dev/zero >"$(store_of a)/other"
     fill_log door
     ((fitted > 0))
     head -c 24M /dev/zero >>"$(store_of a)/other" || true
@@ -52,6 +52,16 @@ uses_less_than() { (($(disk_bytes_used) < $1)); }
     on a destroy big --yes
     eventually uses_less_than 14000000
     eventually append_line second
+}
+
+@test "retention works on the log that filled the disk, and lets it go on" {
+    up_on_small_disk
+    fill_log door
+    head -c 24M /dev/zero >"$(store_of a)/other" || true
+    on a set door retain-bytes=4M
+    eventually append_line second
+    cmp "$SANDBOX/frame" "$(mount_of a)/door/$((fitted - 1))"
+    on a verify
 }
 
 @test "a daemon restarts on a full disk and serves what it has" {
