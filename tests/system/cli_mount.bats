@@ -178,6 +178,14 @@ END
     prints "" ls -A "$SANDBOX/home"
 }
 
+@test "an ordinary user's daemon unmounts when it stops, even a mount that is in use" {
+    run -0 isolated '
+        as_nobody replfs ./m
+        as_nobody sh -c "mkdir m/door && cd m/door && replfs stop"
+        grep -c " $PWD/m " /proc/self/mounts || true'
+    [[ $output == 0 ]]
+}
+
 @test "an ordinary user mounts, clears a dead mount and unmounts, with the store in their home" {
     run -0 isolated '
         as_nobody replfs ./m
