@@ -5,7 +5,7 @@ load lib
 
 setup_file() {
     work_open
-    env -u CFLAGS DEB_BUILD_OPTIONS="nocheck noopt noautodbgsym parallel=$(nproc)" \
+    env -u CFLAGS DEB_BUILD_OPTIONS="nocheck noautodbgsym parallel=$(nproc)" \
         DEB_CFLAGS_APPEND='-Og -g0' "$WORK/clone/contrib/debian/build" "$WORK"
 }
 
