@@ -173,9 +173,7 @@ void appenders_finish(struct writer *writer)
     free(files);
 }
 
-/* Appending after a hole that hides the file's end would give two records one offset. That is safe
- * only if the hole will never be filled. */
-static int check_end_known(struct log *log, const struct file_row *row, struct need *need,
+int writer_check_end_known(struct log *log, const struct file_row *row, struct need *need,
                            struct error *err)
 {
     const struct history *main = &log->main;
@@ -240,7 +238,7 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
     if (code == 0 && (row.entry.state.flags & FILE_FOLDER))
         code = log_fail(log, err, EISDIR, "has a folder there");
     if (code == 0)
-        code = check_end_known(log, &row, need, err);
+        code = writer_check_end_known(log, &row, need, err);
     if (code == 0)
         code = view_file_shape(&view, &row.entry.state, &size, &edition, need, err);
     if (code == 0)

@@ -161,6 +161,15 @@ static void pass_over_trimmed(struct ingestion *ingestion, const struct log *log
     ingestion->delivery.count = count;
 }
 
+/* A batch without records is all stub. On a node that is no holder it must not count as a copy, or
+ * it would be handed over and dropped, leaving a hole among the stubs. */
+static void take_as_stubs(struct ingestion *ingestion, struct log *log)
+{
+    log->fetched_ms = env_now_ms(log->node->env);
+    for (size_t i = 0; i < ingestion->delivery.count && !log_placement(log)->held; i++)
+        ingestion->batches[i].whole &= ingestion->batches[i].body_size > 0;
+}
+
 static void store(struct job *job)
 {
     struct ingestion *ingestion = CONTAINER_OF(job, struct ingestion, job);
@@ -179,7 +188,7 @@ static void store(struct job *job)
     }
     pass_over_trimmed(ingestion, log);
     if (ingestion->source == INGEST_STUBS && ingestion->delivery.count > 0)
-        log->fetched_ms = env_now_ms(log->node->env);
+        take_as_stubs(ingestion, log);
     if (log->stored && ingestion->delivery.count == 0 && ingestion->delivery.control == NULL)
         finish(ingestion, NULL);
     else

@@ -90,3 +90,13 @@ libcore_a_SOURCES += \
 	src/store/log_runs.c \
 	src/store/log_table.c \
 	src/store/log_table.h
+
+check_PROGRAMS += tests/unit/batch_test
+TESTS += tests/unit/batch_test
+tests_unit_batch_test_CFLAGS = $(TEST_CFLAGS)
+tests_unit_batch_test_LDADD = $(TEST_LIBS)
+
+check_PROGRAMS += tests/sim/views_test
+TESTS += tests/sim/views_test
+tests_sim_views_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_views_test_LDADD = $(SIM_LIBS)

@@ -53,6 +53,15 @@ static void choose_holders(struct log *log, struct placement *placement)
     placement->quorum_base = MAX(MAX(placement->quorum_base, holders->count), 1);
 }
 
+static bool has_whole_batches(const struct log *log)
+{
+    for (size_t i = 0; i < log->graph.count; i++) {
+        if (log->graph.vertices[i].run.keeping == KEEPING_WHOLE)
+            return true;
+    }
+    return false;
+}
+
 const struct placement *log_placement(struct log *log)
 {
     struct placement *placement = &log->placement;
@@ -62,6 +71,9 @@ const struct placement *log_placement(struct log *log)
         return placement;
     peer_set_free(&placement->holders);
     choose_holders(log, placement);
+    /* Nobody answers a node that was removed, and its copy may be the last. */
+    if (cluster_self(log->node)->standing == STANDING_GONE && has_whole_batches(log))
+        peer_set_add(&placement->holders, cluster_self(log->node));
     placement->held = peer_set_has(&placement->holders, cluster_self(log->node));
     placement->current = true;
     placement->ring_version = version;

@@ -201,6 +201,10 @@ const struct open_file *writer_open_file(const struct log *log, uint64_t id);
 int open_file_finish(struct writer *writer, uint64_t id, struct error *err);
 /* Makes records of everything unfinished. */
 void appenders_finish(struct writer *writer);
+/* Appending after a hole that hides the file's end would give two records one offset. So this fails
+ * with EIO unless such a hole will never be filled. */
+int writer_check_end_known(struct log *log, const struct file_row *row, struct need *need,
+                           struct error *err);
 /* Appends zeros to a file that has nothing unfinished. */
 void writer_append_zeros(struct writer *writer, const struct file_state *file, uint64_t count);
 
