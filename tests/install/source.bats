@@ -24,6 +24,16 @@ tail -n 1 /srv/said | bash -e
 END
 }
 
+@test "the README's example prints what the README shows" {
+    privately <<'END'
+cd "$WORK/clone"
+export HOME=/srv/home
+contrib/quickstart
+tests/system/tools/run_example.py README.md
+contrib/quickstart --stop
+END
+}
+
 @test "the quickstart works for an ordinary user whose first port is taken" {
     privately <<'END'
 cp -a "$WORK/clone" /srv/tester/replfs

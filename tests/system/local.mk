@@ -1,5 +1,5 @@
 # contrib/check runs these with bats; they need root, /dev/fuse and network namespaces.
-EXTRA_DIST += tests/system
+EXTRA_DIST += tests/system tests/fixtures
 
 .PHONY: check-system
 check-system: all
