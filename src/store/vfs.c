@@ -509,5 +509,5 @@ int vfs_check_page(struct vfs *vfs, uint64_t number)
     if (number == PAGE_OF_LOCKS)
         return SQLITE_OK;
     return file_read(&vfs->database->public, page, PAGE_BYTES,
-                     (sqlite3_int64)((number - 1) * PAGE_BYTES));
+                     (sqlite3_int64)(number - 1) * PAGE_BYTES);
 }

@@ -160,7 +160,7 @@ static struct buffer edited_page(enum edit edit)
     struct buffer cursor = {0};
     struct buffer page = {0};
     struct buffer edited = {0};
-    struct parcel parcel;
+    struct parcel parcel = {0};
     struct sim_wait wait;
     struct batch batch;
 
