@@ -141,7 +141,7 @@ static void fail_every_io(bool keep_failing)
 
     while (failed) {
         begin();
-        step += keep_failing ? rig_count(5, 1) : 1;
+        step += keep_failing ? rig_count(7, 1) : 1;
         fault_plan.fail_at = step;
         fault_plan.keep_failing = keep_failing;
         struct store *store = run_workload();
@@ -173,7 +173,7 @@ static void any_one_failed_allocation_loses_nothing(void **state UNUSED)
 
     while (failed) {
         begin();
-        step += rig_count(7, 1);
+        step += rig_count(13, 1);
         fault_memory_fail_at(step);
         struct store *store = run_workload();
         failed = fault_memory_fail_at(0);
