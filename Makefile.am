@@ -48,7 +48,7 @@ dist-hook:
 		-o -path '*/docs/man/*.[1-8]' \) -prune -exec rm -rf {} +
 
 # For contrib/check, which runs the tests itself.
-.PHONY: test-programs list-tests
-test-programs: all $(check_LIBRARIES) $(check_PROGRAMS)
+.PHONY: test-tools list-tests
+test-tools: all $(filter-out $(TESTS),$(check_PROGRAMS))
 list-tests:
 	@printf '%s\n' $(TESTS)
