@@ -17,7 +17,9 @@ struct file_name file_name(const char *path, const char *suffix)
 {
     struct file_name name;
 
-    snprintf(name.text, sizeof name.text, "%s%s", path, suffix);
+    /* Cut short, it could be the name of another file. */
+    if (snprintf(name.text, sizeof name.text, "%s%s", path, suffix) >= (int)sizeof name.text)
+        name.text[0] = '\0';
     return name;
 }
 
