@@ -22,6 +22,7 @@ struct mark {
 struct listing {
     struct mark *marks; /* By rising offset. */
     size_t mark_count;
+    bool numbered;
     void *state;
     void (*release)(void *state);
 
@@ -115,7 +116,7 @@ static void seek(struct listing *listing, uint64_t start)
 {
     size_t count = listing->mark_count;
 
-    if (start != listing->offset || start <= DOTS)
+    if (start <= DOTS || (start != listing->offset && !listing->numbered))
         listing_set_state(listing, NULL, NULL);
     while (count > 0 && listing->marks[count - 1].offset > start)
         count--;
@@ -193,6 +194,7 @@ bool listing_add_numbered(struct listing *listing, uint64_t number, const char *
     if (!put_entry(listing, name, entry, number + DOTS))
         return false;
     listing->offset = number + DOTS;
+    listing->numbered = true;
     return true;
 }
 

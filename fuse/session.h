@@ -53,7 +53,7 @@ struct descriptor {
     struct handle handle;
     uint32_t slot;
     uint32_t references; /* The kernel's, and one for each call. */
-    pid_t killed; /* A thread that was killed while it waited on this handle. */
+    pid_t killed;        /* A thread that was killed while it waited on this handle. */
     struct fuse_pollhandle *poll;
     struct listing *listing; /* For a directory. */
 };

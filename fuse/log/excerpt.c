@@ -12,10 +12,7 @@ struct excerpt_key {
     struct scope scope;
     uint64_t type;     /* enum excerpt_type */
     uint64_t argument; /* A count of records, or a time. */
-    uint64_t edition;
-    /* Only the stream grows. The others are fixed when opened, and become another inode with each
-     * new record, so that fstat gives every reader the size of what it reads. */
-    uint64_t last;
+    uint64_t edition;  /* Only the stream grows; the others get a new one with each record. */
 };
 
 static const struct inode_kind excerpt_kind;
@@ -33,14 +30,15 @@ static int open_content(struct task *task, const struct excerpt_key *key, struct
     return content_open_since(&task->content, view, (int64_t)key->argument, &task->need, err);
 }
 
-static int describe(struct task *task, struct content *content, struct view_summary *summary,
-                    struct attributes *out, struct error *err)
+static int describe(struct task *task, struct content *content, struct attributes *out,
+                    struct error *err)
 {
-    const int code = view_summary(task_view(task), summary, &task->need, err);
+    struct view_summary summary;
+    const int code = view_summary(task_view(task), &summary, &task->need, err);
 
     if (code != 0)
         return code;
-    *out = (struct attributes){.mode = MODE_VIEW, .modified_ns = summary->modified_ns};
+    *out = (struct attributes){.mode = MODE_VIEW, .modified_ns = summary.modified_ns};
     return content_size(content, &out->size, &task->need, err);
 }
 
@@ -49,15 +47,13 @@ static int lookup_step(struct task *task, struct error *err)
     struct excerpt_key key = {
         .scope = *scope_of(task->request), .type = task->mode, .argument = task->offset};
     struct entry entry = {.kind = &excerpt_kind, .key = KEY_OF(key)};
-    struct view_summary summary;
     int code = open_content(task, &key, err);
 
     if (code == 0)
-        code = describe(task, task->content, &summary, &entry.attributes, err);
+        code = describe(task, task->content, &entry.attributes, err);
     if (code != 0)
         return code;
     key.edition = content_edition(task->content);
-    key.last = key.type != EXCERPT_STREAM ? summary.last : 0;
     reply_entry(task->request, &entry);
     return 0;
 }
@@ -91,14 +87,16 @@ void since_lookup(struct request *request, int64_t time_ns)
 
 static int getattr_step(struct task *task, struct error *err)
 {
-    struct content *content = reading_content(task->request);
-    struct view_summary summary;
+    const struct excerpt_key *key = task->request->inode->key;
     struct attributes attributes;
-    int code = content == NULL ? open_content(task, task->request->inode->key, err) : 0;
+    int code = open_content(task, key, err);
 
-    if (code == 0)
-        code =
-            describe(task, content != NULL ? content : task->content, &summary, &attributes, err);
+    if (code != 0)
+        return code;
+
+    struct content *older =
+        content_edition(task->content) != key->edition ? reading_content(task->request) : NULL;
+    code = describe(task, older != NULL ? older : task->content, &attributes, err);
     if (code == 0)
         reply_attributes(task->request, &attributes);
     return code;

@@ -206,16 +206,36 @@ static bool list_record(struct task *task, uint64_t number)
     return listing_add_numbered(task->listing, number, name.text, &entry);
 }
 
+/* A listing stops at the record that was newest when it began, or a fast writer could outrun it. */
+static int find_end(struct task *task, uint64_t *end, struct error *err)
+{
+    struct view_summary summary;
+
+    if (listing_state(task->listing) == NULL) {
+        const int code = view_summary(task_view(task), &summary, &task->need, err);
+
+        if (code != 0)
+            return code;
+        listing_set_state(task->listing, duplicate(&summary.last, sizeof summary.last), free);
+    }
+    *end = *(const uint64_t *)listing_state(task->listing);
+    return 0;
+}
+
 static int list_step(struct task *task, struct error *err)
 {
     uint64_t number = 0;
     uint64_t last = 0;
-    const int code = view_records_from(task_view(task), listing_after_number(task->listing) + 1,
-                                       &number, &last, &task->need, err);
+    uint64_t end = 0;
+    int code = find_end(task, &end, err);
 
+    if (code != 0)
+        return code;
+    code = view_records_from(task_view(task), listing_after_number(task->listing) + 1, &number,
+                             &last, &task->need, err);
     if (code != 0 && code != ENOENT)
         return code;
-    while (code == 0 && number <= last && list_record(task, number))
+    while (code == 0 && number <= MIN(last, end) && list_record(task, number))
         number++;
     reply_listing(task->request);
     return 0;

@@ -288,6 +288,17 @@ END
     (($(resident_kib) - before < 16384))
 }
 
+@test "a listing of records ends although the log grows faster than it is read" {
+    seq 5000 >>"$LOG/numbers"
+    python "$LOG" <<'END'
+count = 0
+for count, entry in enumerate(os.scandir(f"{sys.argv[1]}/records"), 1):
+    if count % 1000 == 0 and count < 10000:
+        append(f"{sys.argv[1]}/numbers", b"more\n" * 2000)
+equal(count, 5000)
+END
+}
+
 @test "past the limit of open files comes ENFILE, and closing one makes room" {
     touch "$LOG/file"
     python "$SECOND/$NAME" <<'END'
