@@ -72,7 +72,6 @@ static struct fuse_file_info file_info_of(const struct descriptor *descriptor, e
         .fh = descriptor->slot,
         .direct_io = caching != CACHE_IMMUTABLE,
         .keep_cache = caching == CACHE_IMMUTABLE,
-        .nonseekable = caching == CACHE_STREAM,
         .noflush = (descriptor->handle.flags & O_ACCMODE) == O_RDONLY,
     };
 }

@@ -47,7 +47,6 @@ void reply_attributes(struct request *request, const struct attributes *attribut
 enum caching {
     CACHE_NEVER,     /* Every read and write comes here, whatever size the kernel believes. */
     CACHE_IMMUTABLE, /* This inode's bytes and size never change: the page cache keeps them. */
-    CACHE_STREAM,    /* Like a pipe: no offsets, and a read may block. */
 };
 
 /* Both make a handle with `state`. `release` is called for it in every case, perhaps from inside

@@ -163,6 +163,15 @@ END
     says "Permission denied"
 }
 
+@test "the modes of a log's files hold for the user who mounted" {
+    run -0 isolated '
+        as_nobody replfs ./m >/dev/null
+        as_nobody sh -c "mkdir m/door; cd m/door; echo one >>f; chmod 400 f
+            test -w f || echo unwritable; echo two >>f; cat f; chmod 200 f; ! cat f" 2>&1
+        as_nobody replfs stop >/dev/null'
+    [[ $output == unwritable*'Permission denied'$'\none\n'*'Permission denied' ]] || fail "$output"
+}
+
 @test "a missing or closed /dev/fuse, no user_allow_other and another's folder each name the fix" {
     run -0 isolated '
         ! as_nobody replfs ./m -o allow_other
