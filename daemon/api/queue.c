@@ -6,6 +6,9 @@
 #include "daemon/api/tables.h"
 #include "src/util/units.h"
 
+#include <inttypes.h>
+#include <string.h>
+
 enum {
     CLAIM_COUNT_MAX = 10000,
     CLAIM_BYTES_TARGET = 4 * 1024 * 1024,
@@ -24,7 +27,10 @@ struct claim {
     uint64_t max;
     uint64_t lease_ms;
     uint64_t wait_ms;
-    json_t *messages;
+    bool raw;
+    json_t *messages; /* If not raw. */
+    struct buffer frames;
+    uint64_t count;
     size_t size;
     struct queue_watcher watcher;
     struct timer timer;
@@ -83,17 +89,30 @@ static void handle_post(struct http_request *request)
               (struct completion){on_posted, posted});
 }
 
+static json_t *json_message(const struct queue_item *item)
+{
+    json_t *message = must_exist(json_object());
+
+    json_object_set_new_nocheck(message, "id", json_id(item->id));
+    json_object_set_new_nocheck(message, "attempt", json_count(item->failed_attempts + 1));
+    api_set_bytes(message, "body", item->body);
+    return message;
+}
+
 static bool take_message(void *context, const struct queue_item *item)
 {
     struct claim *claim = context;
 
-    if (json_array_size(claim->messages) == claim->max || claim->size >= CLAIM_BYTES_TARGET)
+    if (claim->count == claim->max || claim->size >= CLAIM_BYTES_TARGET)
         return false;
-    json_t *message = must_exist(json_object());
-    json_object_set_new_nocheck(message, "id", json_id(item->id));
-    json_object_set_new_nocheck(message, "attempt", json_count(item->failed_attempts + 1));
-    api_set_bytes(message, "body", item->body);
-    json_array_append_new(claim->messages, message);
+    if (claim->raw) {
+        buffer_print(&claim->frames, "%s %" PRIu64 " %zu\n", message_id_format(item->id).text,
+                     item->failed_attempts + 1, item->body.size);
+        buffer_put_slice(&claim->frames, item->body);
+    } else {
+        json_array_append_new(claim->messages, json_message(item));
+    }
+    claim->count++;
     claim->size += item->body.size;
     return true;
 }
@@ -102,6 +121,11 @@ static void claim_end(struct claim *claim, const struct error *err)
 {
     timer_stop(queue_node(claim->queue)->env, &claim->timer);
     queue_unwatch(claim->queue, &claim->watcher);
+    if (claim->raw && err == NULL) {
+        json_decref(claim->messages);
+        http_reply_buffer(claim->request, 200, "application/octet-stream", &claim->frames);
+        return;
+    }
     api_reply(claim->request, err,
               must_exist(json_pack("{s:o, s:o}", "lease_ms", json_count(claim->lease_ms),
                                    "messages", claim->messages)));
@@ -122,7 +146,7 @@ static bool claim_try(struct claim *claim)
         return true;
     }
     const int code = queue_claim(claim->queue, claim->lease_ms, take_message, claim, &err);
-    const bool has_messages = json_array_size(claim->messages) > 0;
+    const bool has_messages = claim->count > 0;
     if (has_messages || code != 0)
         claim_end(claim, has_messages ? NULL : &err);
     return has_messages || code != 0;
@@ -155,6 +179,7 @@ static void handle_claim(struct http_request *request)
     *claim = (struct claim){
         .request = request, .queue = queue, .max = 1, .lease_ms = queue_policy(queue)->lease_ms};
     if (http_query_number(request, "max", 1, CLAIM_COUNT_MAX, &claim->max, &err) != 0 ||
+        http_query_bool(request, "raw", &claim->raw, &err) != 0 ||
         http_query_duration(request, "wait", &claim->wait_ms, &err) != 0 ||
         http_query_duration(request, "lease", &claim->lease_ms, &err) != 0)
         http_reply_error(request, &err);
@@ -183,13 +208,48 @@ static const json_t *body_list(struct http_request *request, const char *key)
 }
 
 /* Replies and returns false if `text` is no id. */
-static bool read_id(struct http_request *request, const json_t *text, struct message_id *out)
+static bool read_id(struct http_request *request, const char *text, struct message_id *out)
 {
-    if (json_is_string(text) && message_id_parse(json_string_value(text), out))
+    if (text != NULL && message_id_parse(text, out))
         return true;
     http_reply_failure(request, EINVAL, "'%.80s' is not the id of a message",
-                       shown(json_is_string(text) ? json_string_value(text) : "").text);
+                       shown(text != NULL ? text : "").text);
     return false;
+}
+
+/* These two reply and return NULL if the body is wrong. */
+
+static struct message_id *read_json_ids(struct http_request *request, size_t *count)
+{
+    const json_t *list = body_list(request, "ids");
+
+    if (list == NULL)
+        return NULL;
+    struct message_id *ids = http_allocate(request, json_array_size(list) * sizeof *ids);
+    for (; *count < json_array_size(list); ++*count) {
+        if (!read_id(request, json_string_value(json_array_get(list, *count)), &ids[*count]))
+            return NULL;
+    }
+    return ids;
+}
+
+static struct message_id *read_raw_ids(struct http_request *request, size_t *count)
+{
+    const struct slice body = http_body(request);
+    const size_t room = body.size / MESSAGE_ID_LENGTH + 1;
+    char *rest = http_allocate(request, body.size + 1);
+    struct message_id *ids = http_allocate(request, MIN(room, LIST_COUNT_MAX) * sizeof *ids);
+
+    memcpy(rest, body.data, body.size);
+    for (const char *word; (word = strsep(&rest, " \r\n")) != NULL;) {
+        if (word[0] != '\0' && *count == LIST_COUNT_MAX) {
+            http_reply_failure(request, EINVAL, "send at most %d ids at a time", LIST_COUNT_MAX);
+            return NULL;
+        }
+        if (word[0] != '\0' && !read_id(request, word, &ids[(*count)++]))
+            return NULL;
+    }
+    return ids;
 }
 
 static void reply_found(struct http_request *request, const struct error *err, size_t found)
@@ -218,16 +278,19 @@ static void on_acknowledged(void *context, const struct error *err)
 static void handle_acks(struct http_request *request)
 {
     struct queue *queue = queue_named(request);
-    const json_t *list = queue != NULL ? body_list(request, "ids") : NULL;
+    size_t count = 0;
+    bool raw = false;
+    struct error err;
 
-    if (list == NULL)
+    if (queue == NULL)
         return;
-    const size_t count = json_array_size(list);
-    struct message_id *ids = http_allocate(request, count * sizeof *ids);
-    for (size_t i = 0; i < count; i++) {
-        if (!read_id(request, json_array_get(list, i), &ids[i]))
-            return;
+    if (http_query_bool(request, "raw", &raw, &err) != 0) {
+        http_reply_error(request, &err);
+        return;
     }
+    const struct message_id *ids = (raw ? read_raw_ids : read_json_ids)(request, &count);
+    if (ids == NULL)
+        return;
     struct acknowledgement *acknowledgement = http_allocate(request, sizeof *acknowledgement);
     acknowledgement->request = request;
     acknowledgement->found =
@@ -254,7 +317,8 @@ static void change_claims(struct http_request *request, struct queue *queue, cla
         return;
     }
     for (size_t i = 0; i < json_array_size(list); i++) {
-        if (!read_id(request, json_object_get(json_array_get(list, i), "id"), &id))
+        if (!read_id(request, json_string_value(json_object_get(json_array_get(list, i), "id")),
+                     &id))
             return;
     }
     for (size_t i = 0; i < json_array_size(list); i++) {

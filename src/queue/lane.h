@@ -70,7 +70,10 @@ struct queue {
     struct list live; /* The lanes that have messages. */
     struct lane *open[OPEN_LANES_MAX];
     size_t open_count;
-    struct placement *gathering;
+    struct list unstarted; /* Placements that wait for room in the window, or for the turn's end. */
+    struct timer start_timer;
+    size_t window_bytes; /* How much may be on its way at once, beyond a minimum. */
+    size_t started_bytes;
     uint64_t placing; /* Messages on their way to their owners. */
     struct map holds; /* By message id. */
     struct list claims;

@@ -2,8 +2,6 @@
 
 #include "src/util/memory.h"
 
-#include <inttypes.h>
-#include <stdio.h>
 #include <string.h>
 #include <xxhash.h>
 
@@ -17,11 +15,19 @@ enum {
     ID_NUMBER_DIGITS = LANE_NUMBER_BITS / 4,
 };
 
+static void digits_format(uint64_t value, size_t count, char *out)
+{
+    for (; count-- > 0; value >>= 4)
+        out[count] = "0123456789abcdef"[value & 15];
+}
+
 struct label message_id_format(struct message_id id)
 {
-    struct label label;
+    struct label label = {{0}};
 
-    snprintf(label.text, sizeof label.text, "%016" PRIx64 "-%010" PRIx64, id.lane, id.number);
+    digits_format(id.lane, ID_LANE_DIGITS, label.text);
+    label.text[ID_LANE_DIGITS] = '-';
+    digits_format(id.number, ID_NUMBER_DIGITS, label.text + ID_LANE_DIGITS + 1);
     return label;
 }
 
@@ -39,7 +45,7 @@ static bool digits_parse(const char *text, size_t count, uint64_t *out)
 
 bool message_id_parse(const char *text, struct message_id *out)
 {
-    return strlen(text) == ID_LANE_DIGITS + 1 + ID_NUMBER_DIGITS && text[ID_LANE_DIGITS] == '-' &&
+    return strlen(text) == MESSAGE_ID_LENGTH && text[ID_LANE_DIGITS] == '-' &&
            digits_parse(text, ID_LANE_DIGITS, &out->lane) &&
            digits_parse(text + ID_LANE_DIGITS + 1, ID_NUMBER_DIGITS, &out->number);
 }

@@ -16,6 +16,7 @@ enum {
     QUEUE_FORMAT = 1,
     LANE_OWNERS_MAX = 16,
     LANE_NUMBER_BITS = 40,
+    MESSAGE_ID_LENGTH = 27, /* As text. */
     QUEUE_BODY_SIZE_MAX = 4 * 1024 * 1024,
     UPDATE_ITEMS_MAX = 131072, /* Of each kind. */
 };

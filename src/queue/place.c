@@ -14,10 +14,14 @@
 enum {
     ATTEMPTS_MAX = 4,
     RETRY_MS = 100,
+    /* A put that takes under this part of ack-timeout widens the window; twice that narrows it. */
+    QUICK_DIVISOR = 8,
 };
 
 #define GATHERED_BYTES_MAX MIB
-#define PLACING_BYTES_MAX (64 * MIB)
+#define WINDOW_MIN_BYTES (128 * KIB)
+#define WINDOW_MAX_BYTES (16 * MIB)
+#define PLACING_BYTES_MAX (256 * MIB)
 
 /* One put. */
 struct posting {
@@ -38,19 +42,20 @@ struct attempt {
 
 struct placement {
     struct queue *queue;
-    struct link link;
+    struct link link; /* In the queue's `unstarted`, and then in the node's `placements`. */
     struct list postings;
     size_t count;
     size_t size;
     size_t failures;
     size_t attempts;
-    uint64_t deadline_ms;
+    uint64_t started_ms;
     struct attempt *attempt; /* Both are NULL between attempts. */
     struct commit *commit;
     struct timer timer;
 };
 
 static void placement_try(void *context);
+static void start_soon(struct queue *queue);
 
 static void posting_end(struct posting *posting, struct queue *queue, const struct error *err)
 {
@@ -67,12 +72,34 @@ static void posting_end(struct posting *posting, struct queue *queue, const stru
     complete(completion, err);
 }
 
+/* So a thin link makes producers wait, where it would otherwise make their puts time out. */
+static void adjust_window(const struct placement *placement)
+{
+    struct queue *queue = placement->queue;
+    const struct node *node = queue_node(queue);
+    const uint64_t took_ms = env_now_ms(node->env) - placement->started_ms;
+    const uint64_t quick_ms = node->config.ack_timeout_ms / QUICK_DIVISOR;
+
+    if (took_ms > 2 * quick_ms)
+        queue->window_bytes /= 2;
+    else if (took_ms < quick_ms && queue->unstarted.count > 0)
+        queue->window_bytes = MIN(queue->window_bytes + placement->size, WINDOW_MAX_BYTES);
+}
+
+static size_t window_of(const struct queue *queue)
+{
+    return WINDOW_MIN_BYTES + queue->window_bytes;
+}
+
 static void placement_end(struct placement *placement, const struct error *err)
 {
     struct queue *queue = placement->queue;
 
     timer_stop(queue_node(queue)->env, &placement->timer);
     list_remove(&queue->queues->placements, &placement->link);
+    queue->started_bytes -= placement->size;
+    adjust_window(placement);
+    start_soon(queue);
     for (struct link *link; (link = list_pop(&placement->postings)) != NULL;)
         posting_end(CONTAINER_OF(link, struct posting, link), queue, err);
     free(placement);
@@ -117,7 +144,7 @@ static void recover(struct placement *placement, const struct error *cause)
         choose_has_fresh(placement->queue, placement->failures)) {
         placement_try(placement);
     } else if (may_retry && cause->code == EAGAIN &&
-               env_now_ms(node->env) < placement->deadline_ms) {
+               env_now_ms(node->env) - placement->started_ms < node->config.ack_timeout_ms) {
         timer_start(node->env, &placement->timer, RETRY_MS, placement_try, placement);
     } else {
         err = *cause;
@@ -193,8 +220,6 @@ static void placement_try(void *context)
     struct lane *lane = NULL;
     struct error err;
 
-    if (queue->gathering == placement)
-        queue->gathering = NULL;
     if (queue_check_open(queue, &err) != 0 ||
         choose_lane(&lane, queue, placement->failures, placement->count, &err) != 0) {
         placement_end(placement, &err);
@@ -217,14 +242,38 @@ static void placement_try(void *context)
 
 static struct placement *placement_new(struct queue *queue, size_t failures)
 {
-    struct node *node = queue_node(queue);
     struct placement *placement = allocate(sizeof *placement);
 
     placement->queue = queue;
     placement->failures = failures;
-    placement->deadline_ms = env_now_ms(node->env) + node->config.ack_timeout_ms;
-    list_append(&queue->queues->placements, &placement->link);
     return placement;
+}
+
+static void placement_start(struct placement *placement)
+{
+    struct queue *queue = placement->queue;
+
+    placement->started_ms = env_now_ms(queue_node(queue)->env);
+    queue->started_bytes += placement->size;
+    list_append(&queue->queues->placements, &placement->link);
+    placement_try(placement);
+}
+
+static void start_what_fits(void *context)
+{
+    struct queue *queue = context;
+
+    while (queue->unstarted.count > 0 &&
+           (queue->started_bytes < window_of(queue) || queue_node(queue)->closing))
+        placement_start(CONTAINER_OF(list_pop(&queue->unstarted), struct placement, link));
+}
+
+static void start_soon(struct queue *queue)
+{
+    struct node *node = queue_node(queue);
+
+    if (queue->unstarted.count > 0 && !timer_running(&queue->start_timer) && !node->closing)
+        timer_start(node->env, &queue->start_timer, 0, start_what_fits, queue);
 }
 
 static void placement_add(struct placement *placement, struct posting *posting)
@@ -242,7 +291,7 @@ void place_copies(struct queue *queue, struct message *messages, size_t count, s
 
     *posting = (struct posting){.messages = messages, .count = count, .completion = completion};
     placement_add(placement, posting);
-    placement_try(placement);
+    placement_start(placement);
 }
 
 static uint64_t depth_of(const struct queue *queue)
@@ -326,6 +375,20 @@ static struct posting *posting_new(struct slice body, enum put_mode mode, size_t
     return posting;
 }
 
+static void gather(struct queue *queue, struct posting *posting)
+{
+    struct link *last = queue->unstarted.last;
+    struct placement *placement = last != NULL ? CONTAINER_OF(last, struct placement, link) : NULL;
+
+    if (placement == NULL ||
+        placement->size + posting->size > MIN(window_of(queue), GATHERED_BYTES_MAX)) {
+        placement = placement_new(queue, choose_failures(queue));
+        list_append(&queue->unstarted, &placement->link);
+    }
+    placement_add(placement, posting);
+    start_soon(queue);
+}
+
 void queue_put(struct queue *queue, struct slice body, enum put_mode mode,
                struct queue_receipt *receipt, struct completion completion)
 {
@@ -348,11 +411,12 @@ void queue_put(struct queue *queue, struct slice body, enum put_mode mode,
     posting->completion = completion;
     queue->placing += count;
     queue->queues->placing_bytes += posting->size;
-    if (queue->gathering == NULL || queue->gathering->size + posting->size > GATHERED_BYTES_MAX) {
-        queue->gathering = placement_new(queue, choose_failures(queue));
-        timer_start(env, &queue->gathering->timer, 0, placement_try, queue->gathering);
-    }
-    placement_add(queue->gathering, posting);
+    gather(queue, posting);
+}
+
+bool queue_congested(const struct queue *queue)
+{
+    return queue->unstarted.count > 0 && queue->started_bytes >= window_of(queue);
 }
 
 static const struct peer *lost_owner(const struct placement *placement)
@@ -386,4 +450,6 @@ void place_hurry(struct queues *queues)
         if (placement->commit == NULL)
             placement_try(placement);
     }
+    list_each (at, &queues->all)
+        start_what_fits(CONTAINER_OF(at, struct queue, link));
 }

@@ -6,8 +6,8 @@
 
 enum {
     /* Lines go out in puts of this much, and a write waits while this many are on their way. */
-    PUT_BYTES_TARGET = 256 * 1024,
-    PUT_LINES_TARGET = 4096,
+    PUT_BYTES_TARGET = 128 * 1024,
+    PUT_LINES_TARGET = 2048,
     PUTS_AHEAD_BYTES = 4 * 1024 * 1024,
     /* What a line counts for, beside its bytes. */
     LINE_OVERHEAD_BYTES = 128,
@@ -138,7 +138,8 @@ static bool send_lines(struct producer *producer)
 {
     while (producer->failure.code == 0 && producer->searched < producer->contents.size) {
         size_t count = 0;
-        if (producer->ahead_bytes >= PUTS_AHEAD_BYTES)
+        if (producer->ahead_bytes >= PUTS_AHEAD_BYTES ||
+            (producer->ahead_bytes > 0 && queue_congested(producer->queue)))
             return false;
         const struct slice lines = next_lines(producer, &count);
         if (lines.size > QUEUE_BODY_SIZE_MAX) {

@@ -172,6 +172,7 @@ static void queues_close(struct node *node)
     list_each (at, &queues->all) {
         struct queue *queue = CONTAINER_OF(at, struct queue, link);
         timer_stop(node->env, &queue->wake);
+        timer_stop(node->env, &queue->start_timer);
         inbox_clear(queue);
         map_clear(&queue->inbox, NULL);
         holds_free(queue);

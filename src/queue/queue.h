@@ -52,6 +52,8 @@ int queue_admit(struct queue *queue, struct error *err);
  * queue_admit does, or with EMSGSIZE or ETIMEDOUT, and then withdraws what it had stored. */
 void queue_put(struct queue *queue, struct slice body, enum put_mode mode,
                struct queue_receipt *receipt, struct completion completion);
+/* Whether puts wait for earlier ones already, so that a producer in bulk should hold back. */
+bool queue_congested(const struct queue *queue);
 /* Shows a draft. To withdraw one, acknowledge it. */
 void queue_publish(struct queue *queue, struct message_id id);
 

@@ -144,7 +144,7 @@ static struct peer *owner_behind(struct lane *lane)
 
 uint64_t rehome_left_to_hand_over(struct queues *queues)
 {
-    uint64_t count = queues->placements.count;
+    uint64_t count = queues->placing_bytes > 0 || queues->rehoming;
 
     if (!leaving(queues))
         return 0;

@@ -150,7 +150,6 @@ static void outbox_send(struct outbox *outbox)
     struct update update = {0};
 
     lane->outbox = NULL;
-    list_remove(&queues->outboxes, &outbox->link);
     queues->settling++;
     if (queue_destroyed(lane->queue)) {
         on_committed(outbox, NULL);
@@ -173,8 +172,8 @@ static void send_all(void *context)
 {
     struct queues *queues = context;
 
-    while (queues->outboxes.first != NULL)
-        outbox_send(CONTAINER_OF(queues->outboxes.first, struct outbox, link));
+    for (struct link *link; (link = list_pop(&queues->outboxes)) != NULL;)
+        outbox_send(CONTAINER_OF(link, struct outbox, link));
 }
 
 static void add_entry(struct lane *lane, struct outbox_entry entry)
@@ -193,7 +192,7 @@ static void add_entry(struct lane *lane, struct outbox_entry entry)
     outbox->entries = grow(outbox->entries, outbox->count, sizeof entry);
     outbox->entries[outbox->count++] = entry;
     if (outbox->count == OUTBOX_ENTRIES_MAX || queues->node->closing)
-        outbox_send(outbox);
+        send_all(queues);
     else if (!timer_running(&queues->outbox_timer))
         timer_start(queues->node->env, &queues->outbox_timer, 0, send_all, queues);
 }

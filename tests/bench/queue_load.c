@@ -10,7 +10,6 @@
 #include "src/util/memory.h"
 
 #include <inttypes.h>
-#include <jansson.h>
 #include <nats/nats.h>
 #include <pthread.h>
 #include <stdatomic.h>
@@ -225,27 +224,23 @@ static void *replfs_consume(void *context)
     struct connection connection = connection_open(worker->endpoint);
     char claim[128];
 
-    snprintf(claim, sizeof claim, QUEUE "claims?max=%d&wait=100ms", TAKE_MAX);
+    snprintf(claim, sizeof claim, QUEUE "claims?raw=1&max=%d&wait=100ms", TAKE_MAX);
     while (work_remains(worker->load)) {
-        json_t *answer = json_loads(call(&connection, claim, slice_text("")), 0, NULL);
-        const json_t *messages = json_object_get(answer, "messages");
         struct buffer ids = {0};
         size_t fresh = 0;
-        require(messages != NULL, "a claim's answer has no messages");
-        for (size_t i = 0; i < json_array_size(messages); i++) {
-            const json_t *message = json_array_get(messages, i);
-            const json_t *body = json_object_get(message, "body");
-            fresh += note_arrival(worker->load, json_string_value(body), json_string_length(body));
-            buffer_print(&ids, "%s\"%s\"", i == 0 ? "{\"ids\":[" : ",",
-                         json_string_value(json_object_get(message, "id")));
+        for (const char *line = call(&connection, claim, slice_text("")); *line != '\0';) {
+            const char *body = strchr(line, '\n') + 1;
+            const size_t size = strtoull(memrchr(line, ' ', (size_t)(body - line)), NULL, 10);
+            fresh += note_arrival(worker->load, body, size);
+            buffer_put(&ids, line, strcspn(line, " "));
+            buffer_put_u8(&ids, '\n');
+            line = body + size;
         }
         if (ids.size > 0) {
-            buffer_print(&ids, "]}");
-            call(&connection, QUEUE "acks", buffer_slice(&ids));
+            call(&connection, QUEUE "acks?raw=1", buffer_slice(&ids));
             note_deleted(worker->load, fresh);
         }
         buffer_free(&ids);
-        json_decref(answer);
     }
     connection_close(&connection);
     return NULL;

@@ -42,9 +42,9 @@ def require_empty(nodes):
 
 
 def peer_bytes(nodes):
-    """Of the bodies of all requests between the nodes and of their answers, gossip included."""
+    """Of the bodies of the queues' requests between the nodes, and of their answers."""
     return sum(value for node in nodes for name, value in node.metrics().items()
-               if re.match(r"replfs_peer_(sent|received)_bytes_total", name))
+               if re.match(r"replfs_peer_(sent|received)_bytes_total.route=.queue-", name))
 
 
 def measure_scale(bench):
@@ -59,14 +59,16 @@ def measure_scale(bench):
                     for _ in range(bench.repeats)]
             require_empty(nodes)
             rates[size, count] = harness.Sample(run["rate"] / size for run in runs)
-            cost[size] = (peer_bytes(nodes) - before) / sum(run["messages"] for run in runs)
+            cost[size, count] = (peer_bytes(nodes) - before) / sum(r["messages"] for r in runs)
         bench.discard(nodes)
-    bench.table("Messages a second for each node, by the producers on each node",
-                ["Nodes", *map(harness.show, producers), "Bytes between nodes, for each message"],
-                [[size, *(rates[size, count] for count in producers), cost[size]] for size in sizes])
+    for title, cells in ("Messages a second for each node", rates), ("Bytes sent for each message", cost):
+        bench.table(f"{title}, by the producers on each node", ["Nodes", *map(harness.show, producers)],
+                    [[size, *(cells[size, count] for count in producers)] for size in sizes])
     bench.target("messages a second for each node, 1,000 producers, at the worst size",
                  min(rates[size, 1000].median for size in sizes), at_least=1000)
-    bench.target("bytes for each message, 7 nodes against 2", cost[7] / cost[2], at_most=1.05)
+    for count in 1, 1000:
+        bench.target(f"bytes for each message, 7 nodes against 2, {count:,} producers",
+                     cost[7, count] / cost[2, count], at_most=1.05)
 
 
 def measure_replfs(bench, kind, in_flight):

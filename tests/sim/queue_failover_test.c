@@ -77,6 +77,7 @@ SCENARIO(another_peer_takes_the_place_of_one_that_fails_meanwhile, 4)
     const uint64_t began_us = sim->now_us;
     const struct message_id id = put(a, "once");
     assert_in_range(sim->now_us - began_us, 0, 1500000);
+    sim_require(sim, chosen != NULL, "no peer was sent the message");
     assert_ptr_equal(owner_of(a, id, 1), sim->nodes[3 - chosen->index]);
     assert_int_equal(ready_anywhere(sim), 1);
     sim_heal(sim);

@@ -310,6 +310,35 @@ SCENARIO(a_flush_in_the_middle_of_a_line_does_not_split_it, 1)
     assert_int_equal(held_by(a), 0);
 }
 
+/* Delays each update by the time that a link of 200 kB/s needs for it and for those before it. */
+static bool throttle(void *context, const struct sim_message *message)
+{
+    uint64_t *free_us = context;
+    struct sim *sim = message->from->sim;
+
+    *free_us = MAX(*free_us, sim->now_us) + message->body.size * 5;
+    sim->weather.delay_min_us = sim->weather.delay_max_us = (*free_us - sim->now_us) / 2 + 100;
+    return true;
+}
+
+SCENARIO(a_thin_link_makes_a_producer_in_bulk_wait_and_not_fail, 1)
+{
+    char lines[100 * 1000 + 1] = {0};
+    uint64_t free_us = 0;
+
+    for (size_t i = 0; i < sizeof lines - 1; i++)
+        lines[i] = i % 1000 == 999 ? '\n' : 'x';
+    rig_open(sim, 2, "");
+    struct producer *producer = producer_on(sim->nodes[0], PRODUCER_LINES);
+    sim->hooks = (struct sim_hooks){.context = &free_us, .sending = throttle};
+    for (size_t i = 0; i < 60; i++)
+        write_text(sim, producer, lines);
+    assert_int_equal(flush(sim, producer), 0);
+    producer_close(producer);
+    assert_int_equal(held_by(sim->nodes[1]), 6000);
+    sim->hooks = (struct sim_hooks){0};
+}
+
 SCENARIO(a_dot_name_survives_a_rename_that_fails, 1)
 {
     rig_open(sim, 2, "");
@@ -425,6 +454,7 @@ int main(void)
         cmocka_unit_test(a_flushed_file_is_on_every_owner_and_shows_only_when_closed),
         cmocka_unit_test(a_crash_delivers_a_flushed_file_and_no_part_of_one_that_was_written_on),
         cmocka_unit_test(a_flush_in_the_middle_of_a_line_does_not_split_it),
+        cmocka_unit_test(a_thin_link_makes_a_producer_in_bulk_wait_and_not_fail),
         cmocka_unit_test(a_dot_name_survives_a_rename_that_fails),
         cmocka_unit_test(a_destroyed_queue_comes_back_empty_also_on_a_node_that_was_down),
         cmocka_unit_test(malformed_requests_are_refused_and_change_nothing),

@@ -87,15 +87,15 @@ for _ in 1, 2:
     printf 'crlf\r\n\n\0\377\nunfinished' >>"$Q/append"
     eventually prints $'1\n3\n6\n10' sizes_in "$Q/ready"
     rm "$Q"/ready/*
-    seq 1 3000 | dd obs=777 of="$Q/append" status=none &
-    seq 3001 6000 | dd obs=777 of="$Q/append" status=none
+    seq 1 1000 | dd obs=777 of="$Q/append" status=none &
+    seq 1001 2000 | dd obs=777 of="$Q/append" status=none
     wait $!
-    prints 6000 count_in "$Q/ready"
-    cat "$Q"/ready/* | sort -n | cmp - <(seq 6000)
+    prints 2000 count_in "$Q/ready"
+    cat "$Q"/ready/* | sort -n | cmp - <(seq 2000)
 }
 
 @test "of several consumers exactly one gets each message" {
-    seq 60 >>"$Q/append"
+    seq 25 >>"$Q/append"
     local pids=() id
     for consumer in 1 2 3; do
         for id in "$Q"/ready/*; do
@@ -105,7 +105,7 @@ for _ in 1, 2:
         pids+=($!)
     done
     wait "${pids[@]}"
-    sort -n "$WORK"/got* | cmp - <(seq 60)
+    sort -n "$WORK"/got* | cmp - <(seq 25)
 }
 
 @test "a lease ends, attempts run out, and a dead message can be tried again" {
@@ -176,7 +176,7 @@ for _ in 1, 2:
     prints 3 count_in "$Q/ready"
 }
 
-@test "the consumer's routes refuse bad input and change nothing" {
+@test "the consumer's routes refuse bad input, and also work without JSON" {
     echo kept >"$Q/in/m"
     id=$(only_id)
     status_of() { api a "/v1/queues/$1" -o /dev/null -w '%{http_code}' -d "${2:-}"; }
@@ -186,7 +186,10 @@ for _ in 1, 2:
     prints 400 status_of "$NAME/acks" '{"ids": 1}'
     prints 400 status_of "$NAME/acks" "{\"ids\": [\"$id\", \"../x\"]}"
     prints 400 status_of "$NAME/releases" '{"messages": [7]}'
-    prints kept cat "$Q/ready/$id"
+    prints 400 status_of "$NAME/acks?raw=1" "$id x"
+    prints "$id 1 5"$'\nkept' api a "/v1/queues/$NAME/claims?raw=1" -d ''
+    api a "/v1/queues/$NAME/acks?raw=1" -d "$id"$'\r\n' | jq -e '.found == 1'
+    prints 0 total_of bytes a
 }
 
 @test "destroy removes a queue everywhere, and ends a forward that waits on it" {

@@ -99,24 +99,44 @@ bodies_on() { timeout 60 find "$(mount_of "$1")/$NAME/ready" -type f -exec cat {
 
 @test "a node whose data is damaged or deleted gets its messages back, and none that were removed" {
     start_with_queue a b
-    seq 2000 >>"$Q/append"
-    grep -lx '[0-9]' "$Q"/ready/* | xargs rm
+    seq -f message-%g 1000 2000 >>"$Q/append"
+    grep -rlx 'message-100.' "$Q/ready" | xargs rm
     on a stop --back-in 1h
     node_reap a
-    database=$(find "$(store_of a)/data" -name '*.db')
-    printf 'rot' | dd of="$database" bs=1 seek=$(($(stat -c %s "$database") - 6000)) conv=notrunc status=none
+    database=$(store_of a)/data/replfs.db
+    grep -boa message-1500 "$database" | while IFS=: read -r offset _; do
+        printf rot | dd of="$database" bs=1 seek="$offset" conv=notrunc status=none
+    done
     node_up a
     run on a verify --repair
     eventually on a verify
-    eventually prints "$(seq 10 2000)" bodies_on a
+    eventually prints "$(seq -f message-%g 1010 2000)" bodies_on a
     grep -qi 'damaged\|ruined' "$(log_of a)"
 
     on a stop --back-in 1h
     node_reap a
     node_wipe a
     node_up a
-    eventually prints 1991 total_of ready a
-    prints 1991 total_of standby b
+    eventually prints 991 total_of ready a
+    prints 991 total_of standby b
+}
+
+@test "a full disk refuses messages, drops none, and takes more once they are consumed" {
+    node_configure a
+    mkdir "$(store_of a)/data"
+    mount -t tmpfs -o size=48M,mode=700 tmpfs "$(store_of a)/data"
+    start_with_queue a b
+    head -c 2M /dev/urandom >"$SANDBOX/body"
+    local accepted=0
+    while cp "$SANDBOX/body" "$(mount_of b)/$NAME/in/m" 2>"$SANDBOX/refusal"; do ((++accepted < 40)); done
+    grep "No space left" "$SANDBOX/refusal"
+    on b stop
+    node_reap b
+    eventually prints "$accepted" total_of ready a
+    on a forward "$NAME" --drain --exec "cmp - $SANDBOX/body"
+    node_up b
+    eventually cp "$SANDBOX/body" "$Q/in/m"
+    eventually prints $((2 * 2097152)) total_of bytes a b
 }
 
 @test "a node that leaves hands its messages over" {

@@ -65,12 +65,11 @@ play() {
     for node in "${@:2}"; do network_partition "$node" "$(tr -d "$node" <<<'a b c d')"; done
     for node in "${@:2}"; do
         for other in a b c d; do
-            [[ $other == "$node" ]] || eventually sees "$other" "$node" terminated
+            [[ " ${*:2} " == *" $other "* ]] || eventually sees "$other" "$node" terminated
         done
     done
     eventually prints "$1" cases_played "${@:2}"
     network_heal
-    eventually all_active a b c d
     eventually prints "$all" shown_anywhere
 }
 

@@ -126,7 +126,7 @@ class Traffic:
             assert max(self.arrivals) < self.numbered, "a message was invented"
             assert twice <= self.in_flight, f"{len(twice - self.in_flight)} came twice for no reason"
             return (f"{len(self.accepted)} accepted, {len(twice)} duplicates, "
-                    f"{len(self.in_flight)} in flight at a kill or refused")
+                    f"{len(self.in_flight & self.arrivals.keys())} in flight at a kill")
 
 
 def main():
