@@ -6,13 +6,20 @@ load lib
 
 setup_file() {
     sandbox_open
+    # On a loaded machine a peer may be slow, and that is no warning.
+    node_configure a suspect-after=60s dead-after=120s
+    node_configure b suspect-after=60s dead-after=120s
     cluster_start a b
 }
 
 # on_terminal COMMAND: runs it with a terminal for all three streams.
 on_terminal() { TERM=xterm script --quiet --return --command "$1" /dev/null; }
 
-setting() { on "$1" status --json | jq -r --arg name "$2" ".[\"logs\", \"kv\", \"queues\"][] | select(.name == \$name).settings[\"$3\"]"; }
+# setting NODE NAME KEY
+setting() {
+    on "$1" status --json | jq -r --arg name "$2" --arg key "$3" \
+        '.logs + .kv + .queues | .[] | select(.name == $name).settings[$key]'
+}
 
 @test "status shows each kind of directory and the members, and says that all is well" {
     on a create shown
@@ -238,7 +245,7 @@ setting() { on "$1" status --json | jq -r --arg name "$2" ".[\"logs\", \"kv\", \
 @test "sync and status name a peer that has stopped" {
     on b stop --back-in 1h
     node_reap b
-    sees a b away
+    eventually sees a b away
     [[ $(on a peers) == *"back in "* ]]
     on a create missed
     run -1 on a sync --timeout 300ms

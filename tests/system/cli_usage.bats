@@ -4,6 +4,8 @@
 
 load lib
 
+setup_file() { sandbox_open; }
+
 verbs() { replfs --help | sed -nE 's/^  ([a-z]+( [a-z]+)?)( .*)?$/\1/p'; }
 
 @test "--help lists every command, and each has its own help and a place in the manual" {

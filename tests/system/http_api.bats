@@ -4,9 +4,11 @@
 load lib
 
 setup_file() {
+    local node
     sandbox_open
-    node_configure a "api-listen=127.0.0.1:$(free_port)"
-    node_configure b "api-listen=127.0.0.1:$(free_port)"
+    for node in a b; do
+        node_configure "$node" "api-listen=127.0.0.1:$(free_port)" suspect-after=60s dead-after=120s
+    done
     cluster_start a b
     export A_URL B_URL
     A_URL=https://$(node_setting a api-listen)

@@ -37,8 +37,8 @@ END
 post() { api a "/v1/logs/$LOG/records?file=f&$1" -o "$SANDBOX/answer" -w '%{http_code}' "${@:2}"; }
 
 lag_of() {
-    on a status --json |
-        jq --arg log "$LOG" --arg node "$1" '.logs[] | select(.name == $log).replicas[] | select(.name == $node).lag'
+    on a status --json | jq --arg log "$LOG" --arg node "$1" \
+        '.logs[] | select(.name == $log).replicas[] | select(.name == $node).lag'
 }
 
 @test "settings are signed entries: only the writer changes them, and every node shows them" {
@@ -71,6 +71,7 @@ lag_of() {
     on a create "$LOG" acks=all
     echo one >>"$A/f"
     node_stop c
+    eventually prints false peer_field a c usable
     prints "open EHOSTUNREACH" append "$A/f" refused
     prints 503 post "" -d refused
     prints 200 post acks=2 --data-binary $'two\n'
@@ -81,6 +82,7 @@ lag_of() {
     [[ $(on a status) == *"c (2 behind)"* ]]
 
     node_stop b
+    eventually prints false peer_field a b usable
     prints "open EHOSTUNREACH" append "$A/f" refused
     on a set "$LOG" acks=1
     prints "" append "$A/f" four

@@ -5,7 +5,9 @@
 load lib
 
 setup_file() {
+    local node
     sandbox_open
+    for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s; done
     cluster_start a b c
 }
 
