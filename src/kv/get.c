@@ -2,247 +2,9 @@
  * sent the partition yet, the other holders and their stand-ins; then every member. */
 #include "src/kv/get.h"
 
-#include "src/kv/serve.h"
+#include "src/kv/ask.h"
 #include "src/kv/spread.h"
 #include "src/kv/wait.h"
-#include "src/store/store.h"
-
-enum ask_state {
-    ASK_UNSENT,
-    ASK_FRESH,
-    ASK_OVERDUE,
-    ASK_ANSWERED,
-    ASK_FAILED,
-};
-
-struct ask {
-    struct peer *peer;
-    enum ask_state state;
-    bool lending;
-    bool answered; /* At least once, so that the rest is set. */
-    uint8_t standing;
-    bool empty;
-    uint64_t digest;
-    struct dots held; /* The values that it has and did not send. */
-};
-
-struct get {
-    struct kv_key key;
-    struct kv_get_options options;
-    struct dots skip;
-    struct kv_mark own_write; /* This node's last, if some holder may lack it. */
-    size_t needed;
-    size_t dots_wanted;
-    kv_got *got;
-    get_prepared *prepared;
-    void *context;
-
-    struct kv_record record;
-    struct borrowed loan;
-    struct ask *asks; /* In the order to ask them. */
-    size_t ask_count;
-    bool widened;
-    bool watched;
-    size_t watches;
-    size_t calls; /* Asks and watches under way; the get is freed after the last. */
-    bool finished;
-    struct error failure; /* The last refusal or failure of a call. */
-    uint64_t due_ms;
-    uint64_t patience_ms;
-    struct timer timer;
-};
-
-struct progress {
-    size_t answered;
-    size_t holders;
-    size_t settled;
-    size_t damaged;
-    size_t fresh;
-    size_t overdue;
-    bool lending;
-};
-
-static void advance(struct get *get);
-
-static struct node *node_of(const struct get *get)
-{
-    return get->key.store->kv->node;
-}
-
-static struct ask *find_ask(const struct get *get, const struct peer *peer)
-{
-    for (size_t i = 0; i < get->ask_count; i++) {
-        if (get->asks[i].peer == peer)
-            return &get->asks[i];
-    }
-    return NULL;
-}
-
-static void add_candidate(struct get *get, struct peer *peer)
-{
-    if (find_ask(get, peer) != NULL)
-        return;
-    get->asks = grow(get->asks, get->ask_count, sizeof *get->asks);
-    get->asks[get->ask_count++] = (struct ask){.peer = peer};
-}
-
-static uint64_t distance(const struct peer *peer, const struct peer_set *holders)
-{
-    const uint64_t stand_in = peer_set_has(holders, peer) ? 0 : UINT64_C(1) << 62;
-
-    return stand_in + (peer->self ? 0 : 1 + peer->rtt_us);
-}
-
-static void add_targets(struct get *get)
-{
-    const size_t index = partition_of(get->key.position);
-    const struct peer_set holders = placement_holders(get->key.store, index);
-    struct peer_set targets = {0};
-
-    placement_targets(get->key.store, index, &targets);
-    get->patience_ms = kv_patience_ms(&targets);
-    for (size_t i = 0; i < targets.count; i++) {
-        for (size_t j = i + 1; j < targets.count; j++) {
-            struct peer *other = targets.peers[j];
-            if (distance(other, &holders) < distance(targets.peers[i], &holders)) {
-                targets.peers[j] = targets.peers[i];
-                targets.peers[i] = other;
-            }
-        }
-        add_candidate(get, targets.peers[i]);
-    }
-    peer_set_free(&targets);
-}
-
-static void add_members(struct get *get)
-{
-    const struct peer_set *members = cluster_members(node_of(get));
-
-    get->widened = true;
-    for (size_t i = 0; i < members->count; i++) {
-        if (peer_usable(members->peers[i]))
-            add_candidate(get, members->peers[i]);
-    }
-}
-
-static struct progress progress_of(const struct get *get)
-{
-    struct progress progress = {0};
-
-    for (size_t i = 0; i < get->ask_count; i++) {
-        const struct ask *ask = &get->asks[i];
-        progress.answered += ask->answered;
-        progress.holders += (ask->standing & ANSWER_HOLDER) != 0;
-        progress.settled += (ask->standing & ANSWER_SETTLED) != 0;
-        progress.damaged += (ask->standing & ANSWER_DAMAGED) != 0;
-        progress.fresh += ask->state == ASK_FRESH;
-        progress.overdue += ask->state == ASK_OVERDUE;
-        progress.lending |= ask->state == ASK_FRESH && ask->lending;
-    }
-    return progress;
-}
-
-static void release(struct get *get)
-{
-    if (!get->finished || get->calls > 0)
-        return;
-    for (size_t i = 0; i < get->ask_count; i++)
-        dots_free(&get->asks[i].held);
-    free(get->asks);
-    dots_free(&get->skip);
-    kv_record_free(&get->record);
-    free(get);
-}
-
-static bool take_answer(struct get *get, struct ask *ask, struct slice answer)
-{
-    struct reader reader = reader_of(answer);
-    const uint8_t standing = read_u8(&reader);
-    struct dot dot = {.counter = read_bounded(&reader, UINT64_MAX - KV_VERSIONS_MAX)};
-    struct kv_record record;
-
-    if (dot.counter != 0)
-        dot.actor = read_u64(&reader);
-    kv_record_decode(&record, &reader);
-    if (reader_done(&reader)) {
-        ask->answered = true;
-        ask->standing = standing;
-        ask->empty = record.clock.count == 0;
-        ask->digest = kv_record_digest(&record, 0);
-        for (size_t i = 0; i < record.count; i++) {
-            if (record.versions[i].presence == KV_VALUE_APART)
-                dots_add(&ask->held, record.versions[i].mark.dot);
-        }
-        kv_record_merge(&get->record, &record);
-        if (dot.counter != 0 && (get->finished || get->loan.lender != NULL))
-            kv_return_loan(&get->key, ask->peer, dot);
-        else if (dot.counter != 0)
-            get->loan = (struct borrowed){ask->peer, dot};
-    }
-    kv_record_free(&record);
-    return reader_done(&reader);
-}
-
-static void on_answer(void *context, struct peer *peer, const struct error *err,
-                      struct slice answer)
-{
-    struct get *get = context;
-    struct ask *ask = find_ask(get, peer);
-
-    ask->state = err == NULL && take_answer(get, ask, answer) ? ASK_ANSWERED : ASK_FAILED;
-    if (err != NULL)
-        get->failure = *err;
-    /* Its stand-in may be known by now. */
-    if (ask->state == ASK_FAILED)
-        add_targets(get);
-    advance(get);
-    get->calls--;
-    release(get);
-}
-
-static void send_ask(struct get *get, struct ask *ask, struct kv_choice values, bool lending)
-{
-    struct buffer body = {0};
-
-    buffer_put_u8(&body, OPERATION_READ);
-    kv_key_encode(&get->key, &body);
-    buffer_put_varint(&body, MIN(values.budget, KV_VALUE_SIZE_MAX));
-    buffer_put_varint(&body, lending ? get->dots_wanted : 0);
-    dots_encode(values.skip != NULL ? values.skip : &(struct dots){0}, &body);
-    dots_free(&ask->held);
-    ask->lending = lending;
-    ask->state = ASK_FAILED;
-    if (kv_call(get->key.store->kv, ROUTE_READ, ask->peer, buffer_slice(&body), on_answer, get,
-                &get->failure) == 0) {
-        ask->state = ASK_FRESH;
-        get->calls++;
-    }
-    buffer_free(&body);
-}
-
-static bool lacks_loan(const struct get *get)
-{
-    return get->dots_wanted > 0 && get->loan.lender == NULL;
-}
-
-/* Asks further nodes until `count` asks are fresh, and one of them is for a loan if need be. */
-static void ask_more(struct get *get, size_t count)
-{
-    struct node *node = node_of(get);
-
-    for (size_t i = 0; i < get->ask_count; i++) {
-        struct ask *ask = &get->asks[i];
-        if (ask->state != ASK_UNSENT)
-            continue;
-        const struct progress progress = progress_of(get);
-        const bool borrow = lacks_loan(get) && !progress.lending;
-        if (progress.fresh >= count && !borrow)
-            return;
-        /* One node sends the values; the others only need to agree with it. */
-        send_ask(get, ask, i == 0 ? get->options.values : (struct kv_choice){0},
-                 borrow && !(ask->peer->self && store_health(node->data, NULL) != 0));
-    }
-}
 
 static void repair(struct get *get)
 {
@@ -254,7 +16,13 @@ static void repair(struct get *get)
         kv_record_count(record, KV_VALUE_HERE) < record->count ||
         kv_record_bytes(record) > KV_VALUE_SIZE_MAX)
         return;
-    const uint64_t digest = kv_record_digest(record, 0);
+    bool alike = true;
+    for (size_t i = 1; i < get->ask_count; i++)
+        alike &= !get->asks[i].answered || get->asks[i].digest == get->asks[0].digest;
+    if (alike)
+        return;
+
+    const uint64_t digest = get_digest(get, record);
     for (size_t i = 0; i < get->ask_count; i++) {
         const struct ask *ask = &get->asks[i];
         if ((ask->standing & (ANSWER_HOLDER | ANSWER_DAMAGED)) == 0 || ask->digest == digest ||
@@ -273,7 +41,7 @@ static void repair(struct get *get)
 static void finish(struct get *get, const struct error *err)
 {
     get->finished = true;
-    timer_stop(node_of(get)->env, &get->timer);
+    timer_stop(get_node(get)->env, &get->timer);
     if (get->prepared != NULL) {
         get->prepared(get->context, err, &get->record, get->loan);
         return;
@@ -285,7 +53,7 @@ static void finish(struct get *get, const struct error *err)
 
 static bool expired(const struct get *get)
 {
-    return env_now_ms(node_of(get)->env) >= get->due_ms;
+    return env_now_ms(get_node(get)->env) >= get->due_ms;
 }
 
 /* The first version whose value is wanted and not here, or NULL. */
@@ -306,24 +74,30 @@ static const struct kv_version *value_lacking(const struct get *get)
     return NULL;
 }
 
-static void fetch(struct get *get, struct dot dot)
+/* Asks a node that may have the value; false if none is left. */
+static bool fetch(struct get *get, struct dot dot)
 {
     struct dots others = {0};
+    bool asked = false;
 
     for (size_t i = 0; i < get->record.count; i++) {
         if (&get->record.versions[i] != kv_record_find(&get->record, dot))
             dots_add(&others, get->record.versions[i].mark.dot);
     }
-    for (size_t i = 0; i < get->ask_count && progress_of(get).fresh == 0; i++) {
+    for (size_t i = 0; i < get->ask_count && !asked; i++) {
         struct ask *ask = &get->asks[i];
-        if (ask->state == ASK_ANSWERED && dots_have(&ask->held, dot))
-            send_ask(get, ask, (struct kv_choice){&others, 1}, false);
+        asked = ask->state == ASK_ANSWERED &&
+                ((ask->standing & ANSWER_SAME) != 0 || dots_have(&ask->held, dot));
+        if (asked)
+            ask_send(get, ask, (struct kv_choice){&others, 1}, false);
     }
     dots_free(&others);
-    if (progress_of(get).fresh == 0) {
-        add_members(get);
-        ask_more(get, SIZE_MAX);
-    }
+    if (asked || get->fetched_widely)
+        return asked;
+    get->fetched_widely = true;
+    ask_add_members(get);
+    ask_more(get, SIZE_MAX);
+    return true;
 }
 
 /* The versions are known well enough: gets the values that are wanted. */
@@ -332,14 +106,16 @@ static void deliver(struct get *get)
     const struct kv_version *lacking = value_lacking(get);
     struct error err;
 
+    /* This node's own answers come at once. */
+    while (lacking != NULL && !expired(get) && ask_progress(get).fresh == 0 &&
+           fetch(get, lacking->mark.dot))
+        lacking = value_lacking(get);
     if (lacking == NULL) {
         finish(get, NULL);
         return;
     }
-    if (!expired(get) && progress_of(get).fresh == 0)
-        fetch(get, lacking->mark.dot);
 
-    const struct progress progress = progress_of(get);
+    const struct ask_progress progress = ask_progress(get);
     if (progress.fresh + progress.overdue > 0 && !expired(get))
         return;
     error_set(&err, expired(get) ? ETIMEDOUT : EIO, "no node in reach gave a good copy of %s",
@@ -351,20 +127,20 @@ static void on_arrived(void *context, struct peer *peer, const struct error *err
                        struct slice answer UNUSED)
 {
     struct get *get = context;
-    struct ask *ask = find_ask(get, peer);
+    struct ask *ask = ask_find(get, peer);
 
     get->watches--;
     if (err == NULL && !get->finished && ask->state >= ASK_ANSWERED)
-        send_ask(get, ask, get->options.values, false);
-    advance(get);
+        ask_send(get, ask, get->options.values, false);
+    get_advance(get);
     get->calls--;
-    release(get);
+    get_release(get);
 }
 
 /* Waits on this node if it is a holder, since every update reaches it; otherwise on each holder. */
 static void watch(struct get *get)
 {
-    const uint64_t timeout_ms = get->due_ms - MIN(get->due_ms, env_now_ms(node_of(get)->env));
+    const uint64_t timeout_ms = get->due_ms - MIN(get->due_ms, env_now_ms(get_node(get)->env));
 
     get->watched = true;
     for (size_t i = 0; i < get->ask_count; i++) {
@@ -381,7 +157,7 @@ static void watch(struct get *get)
     }
 }
 
-static void fail(struct get *get, const struct progress *progress)
+static void fail(struct get *get, const struct ask_progress *progress)
 {
     const struct kv_key_label label = kv_key_label(&get->key);
     struct error err;
@@ -407,11 +183,11 @@ static void fail(struct get *get, const struct progress *progress)
 
 /* Whether to go by the answers so far, when no better ones are coming. A stand-in knows only of
  * recent writes, so it can vouch for a value and never for a key's absence. */
-static bool suffices(const struct get *get, const struct progress *progress)
+static bool suffices(const struct get *get, const struct ask_progress *progress)
 {
     struct kv_store *store = get->key.store;
-    const size_t silent = cluster_members(node_of(get))->count -
-                          MIN(progress->answered, cluster_members(node_of(get))->count);
+    const size_t silent = cluster_members(get_node(get))->count -
+                          MIN(progress->answered, cluster_members(get_node(get))->count);
 
     if (get->record.clock.count > 0)
         return progress->answered >= get->needed;
@@ -421,35 +197,36 @@ static bool suffices(const struct get *get, const struct progress *progress)
             silent < placement_quorum(store, store->collection->policy.acks));
 }
 
-static void advance(struct get *get)
+void get_advance(struct get *get)
 {
     if (get->finished)
         return;
 
-    struct progress progress = progress_of(get);
+    if (!expired(get))
+        ask_more(get, get->needed);
+
+    struct ask_progress progress = ask_progress(get);
     const bool has_asked_version = kv_record_reflects(&get->record, get->options.min_version);
     bool current = has_asked_version && kv_record_reflects(&get->record, get->own_write);
-    if (!expired(get)) {
-        ask_more(get, current || progress.answered == 0
-                          ? get->needed - MIN(get->needed, progress.settled)
-                          : SIZE_MAX);
-        progress = progress_of(get);
+    if (!current && progress.answered > 0 && !expired(get)) {
+        ask_more(get, SIZE_MAX);
+        progress = ask_progress(get);
     }
-    if (current && progress.settled >= get->needed && !(lacks_loan(get) && progress.lending)) {
+    if (current && progress.settled >= get->needed && !(get_lacks_loan(get) && progress.lending)) {
         deliver(get);
         return;
     }
     /* A holder that has not been sent the partition means that others may still have it. */
     if (progress.fresh == 0 && !get->widened && !expired(get) &&
         (!current || progress.holders > progress.settled)) {
-        add_members(get);
+        ask_add_members(get);
         ask_more(get, SIZE_MAX);
-        progress = progress_of(get);
+        progress = ask_progress(get);
     }
     if (progress.fresh > 0 && !expired(get))
         return;
     if (!current && has_asked_version &&
-        progress.answered >= cluster_members(node_of(get))->count) {
+        progress.answered >= cluster_members(get_node(get))->count) {
         unconfirmed_forget(&get->key, get->own_write);
         get->own_write = (struct kv_mark){0};
         current = true;
@@ -467,22 +244,22 @@ static void advance(struct get *get)
 static void on_impatience(void *context)
 {
     struct get *get = context;
-    struct env *env = node_of(get)->env;
+    struct env *env = get_node(get)->env;
 
     for (size_t i = 0; i < get->ask_count; i++) {
         if (get->asks[i].state == ASK_FRESH)
             get->asks[i].state = ASK_OVERDUE;
     }
-    add_targets(get);
+    ask_add_targets(get);
     timer_start(env, &get->timer, get->patience_ms, on_impatience, get);
-    advance(get);
-    release(get);
+    get_advance(get);
+    get_release(get);
 }
 
 static void start(struct get *get)
 {
     struct kv_store *store = get->key.store;
-    struct node *node = node_of(get);
+    struct node *node = get_node(get);
     const struct kv_get_options *options = &get->options;
     struct error err;
 
@@ -495,11 +272,11 @@ static void start(struct get *get)
         get->due_ms =
             env_now_ms(node->env) +
             (options->timeout_ms != 0 ? options->timeout_ms : node->config.ack_timeout_ms);
-        add_targets(get);
+        ask_add_targets(get);
         timer_start(node->env, &get->timer, get->patience_ms, on_impatience, get);
-        advance(get);
+        get_advance(get);
     }
-    release(get);
+    get_release(get);
 }
 
 void kv_get(const struct kv_key *key, const struct kv_get_options *options, kv_got *got,
@@ -518,13 +295,14 @@ void kv_get(const struct kv_key *key, const struct kv_get_options *options, kv_g
     start(get);
 }
 
-void get_before_put(const struct kv_key *key, size_t budget, size_t dots, get_prepared *prepared,
-                    void *context)
+void get_before_put(const struct kv_key *key, size_t budget, size_t dots, bool quorum,
+                    get_prepared *prepared, void *context)
 {
     struct get *get = allocate(sizeof *get);
 
     get->key = *key;
     get->options.values.budget = budget;
+    get->options.reads = quorum ? 0 : 1;
     get->dots_wanted = dots;
     get->prepared = prepared;
     get->context = context;

@@ -12,6 +12,7 @@ struct borrowed {
 typedef void get_prepared(void *context, const struct error *err, struct kv_record *record,
                           struct borrowed loan);
 
-/* Reads what nodes in reach say soon, with values up to `budget`, and borrows `dots` dots. */
-void get_before_put(const struct kv_key *key, size_t budget, size_t dots, get_prepared *prepared,
-                    void *context);
+/* Reads what nodes in reach say soon, with values up to `budget`, and borrows `dots` dots.
+ * Without `quorum` one holder is enough. */
+void get_before_put(const struct kv_key *key, size_t budget, size_t dots, bool quorum,
+                    get_prepared *prepared, void *context);

@@ -49,6 +49,11 @@ struct kv_address kv_key_address(const struct kv_key *key)
     return (struct kv_address){key->store->collection->id, key->position, kv_key_name(key)};
 }
 
+uint64_t kv_key_id(const struct kv_key *key)
+{
+    return key->store->collection->id ^ key->position;
+}
+
 uint64_t kv_key_seed(struct kv_address address)
 {
     return XXH3_64bits_withSeed(address.name.data, address.name.size,

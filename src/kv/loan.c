@@ -40,16 +40,11 @@ void loans_close(struct kv *kv)
     free(kv->loans);
 }
 
-static uint64_t loan_key(const struct kv_key *key)
-{
-    return key->store->collection->id ^ key->position;
-}
-
 struct dot loans_lend(const struct kv_key *key, size_t count)
 {
     struct node *node = key->store->kv->node;
     struct loans *loans = key->store->kv->loans;
-    const uint64_t id = loan_key(key);
+    const uint64_t id = kv_key_id(key);
     struct loan *first = map_get(&loans->by_key, KEY_OF(id));
     uint64_t lanes = 0;
 
@@ -97,7 +92,7 @@ static void loan_end(struct loans *loans, struct loan *loan)
 void loans_settle(const struct kv_key *key, const struct dots *clock)
 {
     struct loans *loans = key->store->kv->loans;
-    const uint64_t id = loan_key(key);
+    const uint64_t id = kv_key_id(key);
 
     for (struct loan *loan = map_get(&loans->by_key, KEY_OF(id)), *next; loan != NULL;
          loan = next) {

@@ -1,4 +1,8 @@
 libcore_a_SOURCES += \
+	src/kv/ask.c \
+	src/kv/ask.h \
+	src/kv/cache.c \
+	src/kv/cache.h \
 	src/kv/census.c \
 	src/kv/clock.c \
 	src/kv/damage.c \

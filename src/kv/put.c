@@ -1,5 +1,8 @@
 /* Puts and deletes. Those of one key go in rounds, so that they share a read, a loan and a write,
- * and a busy key needs no more actors than a quiet one. */
+ * and a busy key needs no more actors than a quiet one.
+ *
+ * A put without a context replaces what a get would find. One holder nearly always has all of that,
+ * so a round reads just one, and is repeated with a quorum if the write meets anything else. */
 #include "src/kv/get.h"
 #include "src/kv/loan.h"
 #include "src/kv/serve.h"
@@ -27,6 +30,9 @@ struct writer {
     struct buffer id;
     struct list waiting;
     struct list round;
+    bool blind;  /* Some put of the round has no context. */
+    bool quorum; /* The round has read one. */
+    bool unseen;
 };
 
 static size_t weight_of(const struct put *put)
@@ -36,9 +42,17 @@ static size_t weight_of(const struct put *put)
 
 static void start_round(struct writer *writer);
 
+static void read_for_round(struct writer *writer);
+
 static void end_round(void *context, const struct error *err)
 {
     struct writer *writer = context;
+
+    if (err == NULL && writer->unseen && writer->blind && !writer->quorum) {
+        writer->quorum = true;
+        read_for_round(writer);
+        return;
+    }
 
     for (struct link *link; (link = list_pop(&writer->round)) != NULL;) {
         struct put *put = CONTAINER_OF(link, struct put, link);
@@ -101,7 +115,7 @@ static void on_prepared(void *context, const struct error *unread, struct kv_rec
 {
     struct writer *writer = context;
     struct kv_store *store = writer->key.store;
-    struct spreading options = {.lender = loan.lender};
+    struct spreading options = {.lender = loan.lender, .unseen = &writer->unseen};
     struct dot next = loan.first;
     struct error err = {0};
 
@@ -124,10 +138,16 @@ static void on_prepared(void *context, const struct error *unread, struct kv_rec
     end_round(writer, &err);
 }
 
+static void read_for_round(struct writer *writer)
+{
+    get_before_put(&writer->key, writer->blind ? 0 : NEIGHBOUR_BYTES_MAX, writer->round.count,
+                   writer->quorum, on_prepared, writer);
+}
+
 static void start_round(struct writer *writer)
 {
     size_t bytes = 0;
-    bool blind = false;
+    bool informed = false;
 
     if (writer->waiting.count == 0) {
         map_remove(&writer->key.store->kv->writers, buffer_slice(&writer->id));
@@ -135,17 +155,21 @@ static void start_round(struct writer *writer)
         free(writer);
         return;
     }
+    writer->blind = writer->quorum = writer->unseen = false;
     list_each (at, &writer->waiting) {
         const struct put *put = CONTAINER_OF(at, struct put, link);
         bytes += put->value.size;
         if (bytes > KV_VALUE_SIZE_MAX || writer->round.count == LOAN_DOTS_MAX)
             break;
-        blind |= put->blind;
+        writer->blind |= put->blind;
+        informed |= !put->blind;
+        writer->quorum |= (put->blind && put->deletes) || put->receipt.seen.extra.counter != 0;
         list_remove(&writer->waiting, at);
         list_append(&writer->round, at);
     }
-    get_before_put(&writer->key, blind ? 0 : NEIGHBOUR_BYTES_MAX, writer->round.count, on_prepared,
-                   writer);
+    /* Repeating a put that has a context would store it twice. */
+    writer->quorum |= writer->blind && informed;
+    read_for_round(writer);
 }
 
 static int admit(const struct kv_key *key, const struct kv_put_options *options, uint64_t acks,

@@ -3,7 +3,8 @@
 #include <xxhash.h>
 
 enum {
-    RECORD_FORMAT = 1
+    RECORD_FORMAT = 1,
+    USUAL_HEAD_BYTES = 256,
 };
 
 static const uint64_t NS_PER_US = 1000;
@@ -306,6 +307,7 @@ uint64_t kv_record_digest(const struct kv_record *record, uint64_t seed)
 {
     struct buffer head = {0};
 
+    buffer_reserve(&head, USUAL_HEAD_BYTES);
     kv_record_encode(record, (struct kv_choice){0}, NULL, &head);
     const uint64_t digest = XXH3_64bits_withSeed(head.data, head.size, seed);
     buffer_free(&head);

@@ -1,5 +1,6 @@
 #include "src/kv/replica.h"
 
+#include "src/kv/cache.h"
 #include "src/kv/loan.h"
 #include "src/kv/wait.h"
 #include "src/store/store.h"
@@ -7,8 +8,7 @@
 #include <string.h>
 
 enum {
-    /* Larger values have rows of their own, so that a listing or a put need not read them. */
-    INLINE_SIZE_MAX = 512,
+
     /* A changed row dirties a page, whatever its size. */
     ROW_COST_BYTES = 4096,
 };
@@ -79,17 +79,36 @@ static int load(struct loading *loading, struct kv_address address)
     return code;
 }
 
+static void clone_copy(struct copy *to, const struct copy *from)
+{
+    *to = *from;
+    to->record = (struct kv_record){0};
+    kv_record_merge(&to->record, &from->record);
+}
+
 int replica_load(const struct kv_key *key, struct kv_choice values, struct copy *copy,
                  struct error *err)
 {
     struct node *node = key->store->kv->node;
     struct loading loading = {store_reader(node->data), values, copy, .err = err};
+    const struct copy *cached = row_cache_get(key);
+
+    if (cached != NULL &&
+        (values.budget == 0 || kv_record_count(&cached->record, KV_VALUE_APART) == 0)) {
+        clone_copy(copy, cached);
+        return 0;
+    }
     const int code = load(&loading, kv_key_address(key));
 
     if (code == 0 && copy->damage_unknown) {
         env_note(node->env, LEVEL_WARNING,
                  "this node's copy of %s is damaged; peers will repair it", kv_key_label(key).text);
         replica_change(key, CHANGE_MEND, NULL, (struct completion){0});
+    } else if (code == 0 && copy->found && cached == NULL &&
+               kv_record_bytes(&copy->record) < ROW_COST_BYTES) {
+        struct copy clone;
+        clone_copy(&clone, copy);
+        row_cache_put(key, &clone);
     }
     return code;
 }
@@ -102,10 +121,12 @@ struct change {
     struct kv_record record;
     struct kv_row expected; /* For a drop. */
     struct completion completion;
+    bool *unseen;
 
     /* What it did. */
     struct kv_record result;
     struct kv_tally tally;
+    struct copy stored; /* The rest of what the row now is, if found. */
     bool refused;
 };
 
@@ -189,6 +210,7 @@ static int save(struct change *change, const struct loading *old, struct sql *sq
     };
 
     row.state = state_after(change, old->copy, row.digest);
+    change->stored = (struct copy){.found = true, .state = row.state, .digest = row.digest};
     if (old->copy->found && !old->copy->damage_unknown && row.digest == old->row.digest &&
         row.state == old->row.state)
         return 0;
@@ -285,10 +307,21 @@ static void on_written(struct store_write *write, const struct error *err)
             loans_settle(key, &change->result.clock);
             waits_wake(key, &change->result);
         }
+        if (change->unseen != NULL)
+            *change->unseen =
+                err == NULL &&
+                kv_record_unseen(&change->result,
+                                 &(struct kv_context){.clock = change->record.clock}) > 0;
+        change->stored.record = kv_record_take(&change->result);
+        if (err == NULL && change->stored.found && change->stored.state != KV_DAMAGED)
+            row_cache_put(key, &change->stored);
+        else
+            row_cache_forget(key);
         complete(change->completion, err);
     }
     kv_record_free(&change->record);
     kv_record_free(&change->result);
+    kv_record_free(&change->stored.record);
     free(change);
 }
 
@@ -307,6 +340,12 @@ static struct change *change_new(const struct kv_key *key, struct completion com
 void replica_change(const struct kv_key *key, enum change_kind kind, struct kv_record *record,
                     struct completion completion)
 {
+    replica_change_noting(key, kind, record, NULL, completion);
+}
+
+void replica_change_noting(const struct kv_key *key, enum change_kind kind,
+                           struct kv_record *record, bool *unseen, struct completion completion)
+{
     struct change *change = change_new(key, completion);
 
     if (record != NULL)
@@ -321,6 +360,7 @@ void replica_change(const struct kv_key *key, enum change_kind kind, struct kv_r
     if (kind == CHANGE_MEND)
         loans_renew(key->store, partition_of(key->position));
     change->kind = kind;
+    change->unseen = unseen;
     change->write.apply = apply_change;
     change->write.frees = change->record.count == 0;
     store_submit(key->store->kv->node->data, &change->write);

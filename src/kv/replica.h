@@ -3,6 +3,11 @@
 
 #include "src/kv/state.h"
 
+enum {
+    /* Larger values have rows of their own, so that a listing or a put need not read them. */
+    INLINE_SIZE_MAX = 512
+};
+
 struct copy {
     struct kv_record record;
     bool found;
@@ -31,6 +36,9 @@ enum change_kind {
 /* Takes the contents of `record`, which is NULL for CHANGE_MEND. Completes once it is on disk. */
 void replica_change(const struct kv_key *key, enum change_kind kind, struct kv_record *record,
                     struct completion completion);
+/* The same, and sets `unseen` to whether the key has a version that `record` knew nothing of. */
+void replica_change_noting(const struct kv_key *key, enum change_kind kind,
+                           struct kv_record *record, bool *unseen, struct completion completion);
 /* Deletes the row if it still has this digest and state. */
 void replica_drop(const struct kv_key *key, uint64_t digest, enum kv_state state,
                   struct completion completion);

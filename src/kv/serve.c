@@ -1,7 +1,6 @@
 #include "src/kv/serve.h"
 
 #include "src/kv/loan.h"
-#include "src/kv/replica.h"
 #include "src/store/store.h"
 
 #include <string.h>
@@ -122,33 +121,49 @@ static int refuse_while_salvaging(const struct kv_store *store, struct error *er
                : 0;
 }
 
+int serve_read_here(const struct kv_key *key, struct kv_choice values, size_t lend,
+                    struct read_answer *answer, struct error *err)
+{
+    int code = replica_load(key, values, &answer->copy, err);
+
+    if (code == 0 && !answer->copy.found)
+        code = refuse_while_salvaging(key->store, err);
+    if (code != 0)
+        return code;
+
+    const bool damaged = answer->copy.state == KV_DAMAGED;
+    answer->standing = damaged ? ANSWER_DAMAGED : standing_on(key);
+    answer->loan = lend > 0 && !damaged ? loans_lend(key, lend) : (struct dot){0};
+    return 0;
+}
+
 static int serve_read(struct serving *serving, struct error *err)
 {
-    const struct kv_key *key = &serving->key;
     struct dots skip = {0};
     const struct kv_choice values = {&skip, read_bounded(&serving->reader, KV_VALUE_SIZE_MAX)};
     const size_t lend = read_bounded(&serving->reader, LOAN_DOTS_MAX);
-    struct copy copy = {0};
+    const uint64_t known = read_u64(&serving->reader);
+    struct read_answer answer;
 
     dots_decode(&skip, &serving->reader);
     int code = check_complete(serving, err);
     if (code == 0)
-        code = replica_load(key, values, &copy, err);
-    if (code == 0 && !copy.found)
-        code = refuse_while_salvaging(key->store, err);
-    if (code == 0) {
-        const bool damaged = copy.state == KV_DAMAGED;
-        const struct dot dot = lend > 0 && !damaged ? loans_lend(key, lend) : (struct dot){0};
-        buffer_put_u8(&serving->answer, damaged ? ANSWER_DAMAGED : standing_on(key));
-        buffer_put_varint(&serving->answer, dot.counter);
-        if (dot.counter != 0)
-            buffer_put_u64(&serving->answer, dot.actor);
-        kv_record_encode(&copy.record, (struct kv_choice){.budget = SIZE_MAX}, NULL,
-                         &serving->answer);
-    }
-    kv_record_free(&copy.record);
+        code = serve_read_here(&serving->key, values, lend, &answer, err);
     dots_free(&skip);
-    return code;
+    if (code != 0)
+        return code;
+
+    const bool same = known != 0 && answer.copy.digest == known &&
+                      answer.standing != ANSWER_DAMAGED && !answer.copy.damage_unknown;
+    buffer_put_u8(&serving->answer, same ? answer.standing | ANSWER_SAME : answer.standing);
+    buffer_put_varint(&serving->answer, answer.loan.counter);
+    if (answer.loan.counter != 0)
+        buffer_put_u64(&serving->answer, answer.loan.actor);
+    if (!same)
+        kv_record_encode(&answer.copy.record, (struct kv_choice){.budget = SIZE_MAX}, NULL,
+                         &serving->answer);
+    kv_record_free(&answer.copy.record);
+    return 0;
 }
 
 static int serve_return(struct serving *serving, struct error *err)
@@ -163,22 +178,23 @@ static int serve_return(struct serving *serving, struct error *err)
     return code;
 }
 
-static void answer_change(struct delivery *delivery, const struct error *err, uint8_t standing)
+struct changing {
+    struct delivery *delivery;
+    bool holder;
+    bool unseen;
+};
+
+static void on_changed(void *context, const struct error *err)
 {
+    struct changing *changing = context;
+    const uint8_t standing =
+        (changing->holder ? ANSWER_HOLDER : 0) | (changing->unseen ? ANSWER_UNSEEN : 0);
+
     if (err != NULL)
-        delivery_refuse(delivery, err);
+        delivery_refuse(changing->delivery, err);
     else
-        delivery_answer(delivery, KEY_OF(standing));
-}
-
-static void on_changed_as_holder(void *context, const struct error *err)
-{
-    answer_change(context, err, ANSWER_HOLDER);
-}
-
-static void on_changed_as_guest(void *context, const struct error *err)
-{
-    answer_change(context, err, 0);
+        delivery_answer(changing->delivery, KEY_OF(standing));
+    free(changing);
 }
 
 static int serve_change(struct serving *serving, enum change_kind kind, struct error *err)
@@ -193,9 +209,10 @@ static int serve_change(struct serving *serving, enum change_kind kind, struct e
         /* Every holder keeps the tombstone, so that each is left with a grave. */
         if (kind == CHANGE_PURGE && holder && record.count == 0)
             kind = CHANGE_MERGE;
-        replica_change(&serving->key, kind, &record,
-                       (struct completion){holder ? on_changed_as_holder : on_changed_as_guest,
-                                           serving->delivery});
+        struct changing *changing = allocate(sizeof *changing);
+        *changing = (struct changing){.delivery = serving->delivery, .holder = holder};
+        replica_change_noting(&serving->key, kind, &record, &changing->unseen,
+                              (struct completion){on_changed, changing});
         serving->delivery = NULL;
     }
     kv_record_free(&record);

@@ -1,7 +1,7 @@
 /* Requests about keys between nodes, this one included. See docs/protocol/kv.md. */
 #pragma once
 
-#include "src/kv/state.h"
+#include "src/kv/replica.h"
 
 /* Sent: never renumber. */
 enum kv_operation {
@@ -21,6 +21,8 @@ enum {
     ANSWER_HOLDER = 1,  /* By its own view of the ring. */
     ANSWER_SETTLED = 2, /* And it has the partition in full. */
     ANSWER_DAMAGED = 4,
+    ANSWER_SAME = 8,    /* Its record is the one that the reader has. */
+    ANSWER_UNSEEN = 16, /* It has a version that the merged record knew nothing of. */
 };
 
 enum {
@@ -31,6 +33,16 @@ enum {
 #define PARCEL_VALUES_MAX (KV_VALUE_SIZE_MAX + 256 * KIB)
 
 void serve_open(struct kv *kv);
+
+struct read_answer {
+    uint8_t standing;
+    struct dot loan;
+    struct copy copy;
+};
+
+/* What this node answers to a read. On success the caller frees the record. */
+int serve_read_here(const struct kv_key *key, struct kv_choice values, size_t lend,
+                    struct read_answer *answer, struct error *err);
 
 /* Sends a copy of `body`. Fails as courier_send does, and then never calls `answered`, which may be
  * NULL. */

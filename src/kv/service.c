@@ -1,4 +1,5 @@
 /* The service: a kv_store for each collection of this kind, and the heartbeat of their upkeep. */
+#include "src/kv/cache.h"
 #include "src/kv/loan.h"
 #include "src/kv/replica.h"
 #include "src/kv/serve.h"
@@ -129,6 +130,7 @@ static void kv_close(struct node *node)
         partitions_clear(STORE_OF(link));
         free(STORE_OF(link));
     }
+    row_cache_clear(kv);
     topic_close(kv);
     waits_close(kv);
     loans_close(kv);
@@ -143,6 +145,7 @@ static void kv_reload(struct node *node)
 {
     struct kv *kv = node->kv;
 
+    row_cache_clear(kv);
     loans_close(kv);
     loans_open(kv);
     kv->change_stamp++;

@@ -12,11 +12,6 @@ struct unconfirmed {
     struct link link;
 };
 
-static uint64_t unconfirmed_id(const struct kv_key *key)
-{
-    return key->store->collection->id ^ key->position;
-}
-
 static void unconfirmed_remove(struct kv *kv, struct unconfirmed *write)
 {
     map_remove(&kv->unconfirmed, KEY_OF(write->id));
@@ -26,7 +21,7 @@ static void unconfirmed_remove(struct kv *kv, struct unconfirmed *write)
 
 static struct unconfirmed *unconfirmed_get(const struct kv_key *key)
 {
-    const uint64_t id = unconfirmed_id(key);
+    const uint64_t id = kv_key_id(key);
 
     return map_get(&key->store->kv->unconfirmed, KEY_OF(id));
 }
@@ -41,7 +36,7 @@ static void unconfirmed_set(const struct kv_key *key, struct kv_mark mark)
     if (write != NULL)
         unconfirmed_remove(kv, write);
     write = allocate(sizeof *write);
-    write->id = unconfirmed_id(key);
+    write->id = kv_key_id(key);
     write->mark = mark;
     map_put(&kv->unconfirmed, KEY_OF(write->id), write);
     list_append(&kv->unconfirmed_order, &write->link);
@@ -184,7 +179,10 @@ static void on_answer(void *context, struct peer *peer, const struct error *err,
         spread->options.lender = NULL;
     if (err == NULL) {
         spread->stored++;
-        spread->holders_stored += answer.size > 0 && (answer.data[0] & ANSWER_HOLDER) != 0;
+        const uint8_t standing = answer.size > 0 ? answer.data[0] : 0;
+        spread->holders_stored += (standing & ANSWER_HOLDER) != 0;
+        if ((standing & ANSWER_UNSEEN) != 0 && spread->options.unseen != NULL && !spread->finished)
+            *spread->options.unseen = true;
     } else {
         spread->failure = *err;
         send_to_targets(spread);

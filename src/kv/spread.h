@@ -6,6 +6,7 @@
 struct spreading {
     uint64_t acks;       /* As the setting. */
     struct peer *lender; /* Waited for briefly, so that its actor is free for the next put. */
+    bool *unseen;        /* Unless NULL, set if a node has a version that the record lacks. */
     struct kv_mark mark; /* Unless zeroed, what this node's gets must reflect from then on. */
 };
 

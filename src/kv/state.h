@@ -1,10 +1,11 @@
 /* What the parts of src/kv/ share.
  *
  *   record.c, clock.c   one key's versions, and how two copies merge
- *   replica.c           this node's copies, on disk
+ *   replica.c           this node's copies, on disk; cache.c has the recent ones
  *   placement.c         partitions, and who holds each
  *   serve.c             the answers to peers
- *   get.c, wait.c       reading from a quorum; waiting for a version
+ *   get.c, ask.c        reading from a quorum
+ *   wait.c              waiting for a version
  *   put.c, loan.c       making a version, under a dot that a holder lends
  *   spread.c            writing to a quorum
  *   list.c              listing
@@ -83,6 +84,11 @@ struct kv {
     size_t putting_bytes;   /* What they hold. */
     struct map unconfirmed; /* See spread.h. */
     struct list unconfirmed_order;
+    struct {
+        struct map rows;
+        struct list by_use;
+        size_t bytes;
+    } cache;
     struct topic topic;
     struct map summaries;   /* The last that each peer was given. */
     uint64_t change_stamp;  /* Grows with each change of a tally or of a store's settings. */
@@ -104,6 +110,8 @@ struct slice kv_key_name(const struct kv_key *key);
 struct kv_address kv_key_address(const struct kv_key *key);
 /* The key of a stored row. */
 struct kv_key kv_key_at(struct kv_store *store, struct kv_address address);
+/* For maps in which a rare collision does no harm. */
+uint64_t kv_key_id(const struct kv_key *key);
 /* Differs from store to store and from key to key. */
 uint64_t kv_key_seed(struct kv_address address);
 /* The store's id and the name. */

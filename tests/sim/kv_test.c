@@ -152,6 +152,16 @@ SCENARIO(a_get_repairs_the_stale_node_that_it_asks, 2)
     within(sim, 100, strcmp(rig_local(sim->nodes[2], "cart").text, "new") == 0);
 }
 
+SCENARIO(a_put_through_a_stale_holder_still_replaces_what_was_acknowledged, 3)
+{
+    rig_open(sim, 3, "");
+    sim_block(sim->nodes[0], sim->nodes[2], true);
+    assert_int_equal(rig_put(sim->nodes[0], "cart", "old"), 0);
+    assert_string_equal(rig_local(sim->nodes[2], "cart").text, "");
+    assert_int_equal(rig_put(sim->nodes[2], "cart", "new"), 0);
+    assert_string_equal(rig_read(sim->nodes[1], "cart").text, "new");
+}
+
 SCENARIO(a_node_reads_its_own_write_whichever_holders_answer, 6)
 {
     rig_open(sim, 5, "acks=1 reads=1");
@@ -265,6 +275,7 @@ int main(void)
         cmocka_unit_test(nodes_that_replace_lost_holders_do_not_deny_their_keys),
         cmocka_unit_test(a_silent_holder_delays_nobody_for_long),
         cmocka_unit_test(a_get_repairs_the_stale_node_that_it_asks),
+        cmocka_unit_test(a_put_through_a_stale_holder_still_replaces_what_was_acknowledged),
         cmocka_unit_test(a_node_reads_its_own_write_whichever_holders_answer),
         cmocka_unit_test(min_version_is_woken_by_the_update),
         cmocka_unit_test(a_clock_that_is_a_year_off_blocks_and_reorders_nothing),

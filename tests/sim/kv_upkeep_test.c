@@ -1,4 +1,5 @@
 /* What a key-value store does in the background: hints, moves, repairs and collection. */
+#include "src/kv/cache.h"
 #include "src/store/sql.h"
 #include "src/store/store.h"
 #include "tests/sim/cluster_checks.h"
@@ -277,6 +278,7 @@ static void tamper(struct sim_node *node)
         store_submit(node->data, &tampering.write);
         sim_succeed(node->sim, &tampering.wait);
     }
+    row_cache_clear(node->node->kv);
 }
 
 static size_t verify(struct sim_node *node, bool repair)
