@@ -32,7 +32,7 @@ void api_close(struct daemon *daemon)
 int api_authorize(struct daemon *daemon, const char *token, enum http_access access,
                   const char *name, struct error *err)
 {
-    return token_check(daemon->node, token, access, name, err);
+    return tokens_check(daemon->api->tokens, token, access, name, err);
 }
 
 struct log *api_log(struct http_request *request)

@@ -27,13 +27,22 @@ enum right {
     RIGHT_WRITE,
 };
 
+struct token_id {
+    uint8_t bytes[TOKEN_ID_SIZE];
+};
+
+/* The last proof derived. Deriving one costs a tenth of a small request. */
+struct derivation {
+    bool made;
+    struct token_id id;
+    struct secret secret;
+    struct secret proof;
+};
+
 struct tokens {
     struct node *node;
     struct list watches;
-};
-
-struct token_id {
-    uint8_t bytes[TOKEN_ID_SIZE];
+    struct derivation last;
 };
 
 struct grant {
@@ -129,8 +138,8 @@ static bool grant_covers(const struct node *node, const struct grant *grant, con
     return hash_equal(&identity, &grant->directory);
 }
 
-int token_check(struct node *node, const char *token, enum http_access access, const char *name,
-                struct error *err)
+static int check(struct node *node, struct derivation *last, const char *token,
+                 enum http_access access, const char *name, struct error *err)
 {
     struct token_id id = {{0}};
     struct secret secret = {{0}};
@@ -140,8 +149,10 @@ int token_check(struct node *node, const char *token, enum http_access access, c
         return error_set(err, EKEYREJECTED,
                          "send 'Authorization: Bearer TOKEN' with the whole token that "
                          "'replfs token create' printed");
-    const struct secret proof = proof_of(&id, &secret);
-    if (!grant_find(node, &id, &grant) || !secret_equal(&proof, &grant.proof))
+    if (!last->made || !slice_equal(BYTES_OF(id), BYTES_OF(last->id)) ||
+        !secret_equal(&secret, &last->secret))
+        *last = (struct derivation){true, id, secret, proof_of(&id, &secret)};
+    if (!grant_find(node, &id, &grant) || !secret_equal(&last->proof, &grant.proof))
         return error_set(err, EKEYREJECTED,
                          "the token is not one of this cluster; 'replfs token create' makes one");
     if (grant.right == RIGHT_REVOKED)
@@ -158,6 +169,18 @@ int token_check(struct node *node, const char *token, enum http_access access, c
                          "the token may only read; 'replfs token create NAME write' makes one "
                          "that may write");
     return 0;
+}
+
+int token_check(struct node *node, const char *token, enum http_access access, const char *name,
+                struct error *err)
+{
+    return check(node, &(struct derivation){0}, token, access, name, err);
+}
+
+int tokens_check(struct tokens *tokens, const char *token, enum http_access access,
+                 const char *name, struct error *err)
+{
+    return check(tokens->node, &tokens->last, token, access, name, err);
 }
 
 static struct list *watches_of(const struct token_watch *watch)

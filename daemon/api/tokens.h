@@ -13,6 +13,10 @@ void tokens_close(struct tokens *tokens);
 int token_check(struct node *node, const char *token, enum http_access access, const char *name,
                 struct error *err);
 
+/* The same, and quicker when a token comes again and again. */
+int tokens_check(struct tokens *tokens, const char *token, enum http_access access,
+                 const char *name, struct error *err);
+
 /* Ends a long request with its token. Zeroed is not watching. */
 struct token_watch {
     /* Called at most once, with the watch already removed. */

@@ -12,6 +12,7 @@ enum {
     MESSAGES_IN_FLIGHT_MAX = 24,
     INTERVALS_PER_ROUND_TRIP = 16,
     INTERVAL_MIN_MS = 5,
+    UNHURRIED_INTERVAL_MS = 10,
     WAITING_PARCELS_MAX = 65536,
     ERRNO_MAX = 4095,
 };
@@ -30,6 +31,7 @@ struct lane {
     struct peer *peer;
     struct list waiting;
     size_t waiting_bytes;
+    size_t hurried; /* Of those waiting. */
     size_t in_flight;
     uint64_t sent_ms;
     uint64_t heard_ms; /* Of the last answer, or of the first message after a pause. */
@@ -159,14 +161,16 @@ static void schedule(struct lane *lane)
 
     if (lane->waiting.count == 0 || lane->in_flight >= MESSAGES_IN_FLIGHT_MAX || lane->prompt)
         return;
-    if (lane->in_flight < PROMPT_MESSAGES) {
+    const bool hurried = lane->hurried > 0 || lane->waiting_bytes >= PAGE_SIZE_TARGET;
+    if (lane->in_flight < PROMPT_MESSAGES && hurried) {
         lane->prompt = true;
         timer_start(env, &lane->timer, 0, dispatch, lane);
     } else if (!timer_running(&lane->timer)) {
         const uint64_t rtt_ms = lane->peer->rtt_us / US_PER_MS;
-        const uint64_t silent_ms = env_now_ms(env) - lane->heard_ms;
+        const uint64_t silent_ms = lane->in_flight > 0 ? env_now_ms(env) - lane->heard_ms : 0;
         /* Each further message may cost a connection, which is no help to a peer that is late. */
-        const uint64_t interval_ms = MAX(INTERVAL_MIN_MS, rtt_ms / INTERVALS_PER_ROUND_TRIP) +
+        const uint64_t interval_ms = MAX(hurried ? INTERVAL_MIN_MS : UNHURRIED_INTERVAL_MS,
+                                         rtt_ms / INTERVALS_PER_ROUND_TRIP) +
                                      silent_ms - MIN(silent_ms, 2 * rtt_ms);
         const uint64_t passed_ms = env_now_ms(env) - lane->sent_ms;
         timer_start(env, &lane->timer, interval_ms - MIN(interval_ms, passed_ms), dispatch, lane);
@@ -177,6 +181,7 @@ static void enqueue(struct lane *lane, struct parcel *parcel)
 {
     list_append(&lane->waiting, &parcel->link);
     lane->waiting_bytes += parcel->body.size;
+    lane->hurried += !parcel->unhurried;
 }
 
 static struct parcel *dequeue(struct lane *lane)
@@ -184,6 +189,7 @@ static struct parcel *dequeue(struct lane *lane)
     struct parcel *parcel = CONTAINER_OF(list_pop(&lane->waiting), struct parcel, link);
 
     lane->waiting_bytes -= parcel->body.size;
+    lane->hurried -= !parcel->unhurried;
     return parcel;
 }
 
@@ -343,6 +349,7 @@ void courier_stop(struct courier *courier)
     for (struct lane *lane; (lane = map_next(&courier->lanes, &cursor)) != NULL;) {
         timer_stop(courier->node->env, &lane->timer);
         lane->waiting_bytes = 0;
+        lane->hurried = 0;
         fail_all(list_take(&lane->waiting), lane->peer, &err);
     }
 }

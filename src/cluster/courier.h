@@ -20,6 +20,7 @@ struct parcel {
      * call. */
     void (*done)(struct parcel *parcel, struct peer *peer, const struct error *err,
                  struct slice answer);
+    bool unhurried;  /* Nobody waits for it, so under load it may wait 10 ms for company. */
     uint64_t due_ms; /* These two are the courier's. */
     struct link link;
 };

@@ -24,31 +24,15 @@ static void add_candidate(struct get *get, struct peer *peer)
     get->asks[get->ask_count++] = (struct ask){.peer = peer};
 }
 
-static uint64_t distance(const struct peer *peer, const struct peer_set *holders)
-{
-    const uint64_t stand_in = peer_set_has(holders, peer) ? 0 : UINT64_C(1) << 62;
-
-    return stand_in + (peer->self ? 0 : 1 + peer->rtt_us);
-}
-
 void ask_add_targets(struct get *get)
 {
     const size_t index = partition_of(get->key.position);
-    const struct peer_set holders = placement_holders(get->key.store, index);
     struct peer_set targets = {0};
 
     placement_targets(get->key.store, index, &targets);
     get->patience_ms = kv_patience_ms(&targets);
-    for (size_t i = 0; i < targets.count; i++) {
-        for (size_t j = i + 1; j < targets.count; j++) {
-            struct peer *other = targets.peers[j];
-            if (distance(other, &holders) < distance(targets.peers[i], &holders)) {
-                targets.peers[j] = targets.peers[i];
-                targets.peers[i] = other;
-            }
-        }
+    for (size_t i = 0; i < targets.count; i++)
         add_candidate(get, targets.peers[i]);
-    }
     peer_set_free(&targets);
 }
 

@@ -154,11 +154,25 @@ struct peer_set placement_holders(struct kv_store *store, size_t index)
                              count};
 }
 
+static uint64_t distance(const struct peer *peer, const struct peer_set *holders)
+{
+    const uint64_t stand_in = peer_set_has(holders, peer) ? 0 : UINT64_C(1) << 62;
+
+    return stand_in + (peer->self ? 0 : 1 + peer->rtt_us);
+}
+
 void placement_targets(struct kv_store *store, size_t index, struct peer_set *out)
 {
     const struct peer_set holders = placement_holders(store, index);
 
     ring_targets(store->kv->node, partition_first(index), &holders, out);
+    for (size_t i = 1; i < out->count; i++) {
+        struct peer *peer = out->peers[i];
+        size_t at = i;
+        for (; at > 0 && distance(peer, &holders) < distance(out->peers[at - 1], &holders); at--)
+            out->peers[at] = out->peers[at - 1];
+        out->peers[at] = peer;
+    }
 }
 
 const struct partition_set *placement_own(struct kv_store *store)

@@ -37,7 +37,8 @@ static int send_call(struct courier *courier, struct peer *peer, struct slice bo
 
     *call = *model;
     memcpy(call->body, body.data, body.size);
-    call->parcel = (struct parcel){.body = slice_of(call->body, body.size), .done = on_called};
+    call->parcel.body = slice_of(call->body, body.size);
+    call->parcel.done = on_called;
     const int code = courier_send(courier, peer, &call->parcel, err);
     if (code != 0)
         free(call);
@@ -49,6 +50,14 @@ int kv_call(struct kv *kv, enum kv_route route, struct peer *peer, struct slice 
 {
     return send_call(kv->couriers[route], peer, body,
                      &(struct call){.answered = answered, .context = context}, err);
+}
+
+int kv_call_unhurried(struct kv *kv, enum kv_route route, struct peer *peer, struct slice body,
+                      net_answered *answered, void *context, struct error *err)
+{
+    return send_call(
+        kv->couriers[route], peer, body,
+        &(struct call){.parcel.unhurried = true, .answered = answered, .context = context}, err);
 }
 
 void kv_call_for(struct kv *kv, enum kv_route route, struct peer *peer, struct slice body,

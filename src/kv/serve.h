@@ -48,6 +48,9 @@ int serve_read_here(const struct kv_key *key, struct kv_choice values, size_t le
  * NULL. */
 int kv_call(struct kv *kv, enum kv_route route, struct peer *peer, struct slice body,
             net_answered *answered, void *context, struct error *err);
+/* The same for a request that nobody is expected to wait for. */
+int kv_call_unhurried(struct kv *kv, enum kv_route route, struct peer *peer, struct slice body,
+                      net_answered *answered, void *context, struct error *err);
 /* The same for a caller that cares only whether it worked. */
 void kv_call_for(struct kv *kv, enum kv_route route, struct peer *peer, struct slice body,
                  struct completion completion);

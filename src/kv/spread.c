@@ -152,8 +152,10 @@ static void send_to(struct spread *spread, struct peer *peer)
     if (peer_set_has(&spread->sent, peer))
         return;
     peer_set_add(&spread->sent, peer);
-    spread->calls += kv_call(spread->key.store->kv, ROUTE_WRITE, peer, buffer_slice(&spread->body),
-                             on_answer, spread, &spread->failure) == 0;
+    const bool surplus = spread->stored + spread->calls >= spread->needed;
+    spread->calls += (surplus ? kv_call_unhurried : kv_call)(
+                         spread->key.store->kv, ROUTE_WRITE, peer, buffer_slice(&spread->body),
+                         on_answer, spread, &spread->failure) == 0;
 }
 
 /* Returns how long to wait for them. */

@@ -144,7 +144,8 @@ bool state_compared(enum kv_state state);
 
 /* Borrowed, until the loop's next turn. */
 struct peer_set placement_holders(struct kv_store *store, size_t index);
-/* Adds where reads and writes go now: usable holders, and a stand-in for each of the others. */
+/* Where reads and writes go now: the usable holders, nearest first, then a stand-in for each of the
+ * others. */
 void placement_targets(struct kv_store *store, size_t index, struct peer_set *out);
 /* The partitions that this node should hold. */
 const struct partition_set *placement_own(struct kv_store *store);

@@ -15,7 +15,13 @@ const char kv_schema[] =
     "CREATE TABLE kv_tallies (store INTEGER, part INTEGER, live INTEGER, untidy INTEGER,"
     " tombstones INTEGER, graves INTEGER, damaged INTEGER, bytes INTEGER, digest_high INTEGER,"
     " digest_low INTEGER, conflicts INTEGER, PRIMARY KEY (store, part)) WITHOUT ROWID;"
+    "CREATE TABLE kv_tally_changes (store, part, live, untidy, tombstones, graves, damaged, bytes,"
+    " digest_high, digest_low, conflicts);"
     "CREATE TABLE kv_stores (store INTEGER PRIMARY KEY, settled BLOB NOT NULL);";
+
+enum {
+    TALLY_CHANGES_MAX = 1024
+};
 
 #define ROW_COLUMNS "store, position, name, state, digest, bytes, head, versions"
 #define AT_ADDRESS "store = ?1 AND position = ?2 AND name = ?3"
@@ -175,15 +181,32 @@ int kv_table_delete_value(struct sql *sql, struct kv_address address, uint64_t a
     return query_run(&query, err);
 }
 
+static int fold_tallies(struct sql *sql, struct error *err)
+{
+    struct query fold = query_start(
+        sql, "INSERT INTO kv_tallies SELECT * FROM kv_tally_changes WHERE true"
+             " ON CONFLICT DO UPDATE SET live = live + excluded.live,"
+             " untidy = untidy + excluded.untidy, tombstones = tombstones + excluded.tombstones,"
+             " graves = graves + excluded.graves, damaged = damaged + excluded.damaged,"
+             " bytes = bytes + excluded.bytes, digest_high = digest_high + excluded.digest_high,"
+             " digest_low = digest_low + excluded.digest_low,"
+             " conflicts = conflicts + excluded.conflicts");
+    const int code = query_run(&fold, err);
+
+    if (code != 0)
+        return code;
+
+    struct query clear = query_start(sql, "DELETE FROM kv_tally_changes");
+    return query_run(&clear, err);
+}
+
+/* Changes are appended, and folded in now and then: updating the tally would write a page for each.
+ */
 int kv_table_add_tally(struct sql *sql, uint64_t store, uint64_t partition,
                        const struct kv_tally *change, struct error *err)
 {
-    struct query query = query_start(
-        sql, "INSERT INTO kv_tallies VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11)"
-             " ON CONFLICT DO UPDATE SET live = live + ?3, untidy = untidy + ?4,"
-             " tombstones = tombstones + ?5, graves = graves + ?6, damaged = damaged + ?7,"
-             " bytes = bytes + ?8, digest_high = digest_high + ?9, digest_low = digest_low + ?10,"
-             " conflicts = conflicts + ?11");
+    struct query query =
+        query_start(sql, "INSERT INTO kv_tally_changes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)");
 
     query_bind_u64(&query, store);
     query_bind_u64(&query, partition);
@@ -193,7 +216,9 @@ int kv_table_add_tally(struct sql *sql, uint64_t store, uint64_t partition,
     query_bind_u64(&query, (uint64_t)change->digest_high);
     query_bind_u64(&query, (uint64_t)change->digest_low);
     query_bind_u64(&query, (uint64_t)change->conflicts);
-    return query_run(&query, err);
+
+    const int code = query_run(&query, err);
+    return code == 0 && sql_last_rowid(sql) >= TALLY_CHANGES_MAX ? fold_tallies(sql, err) : code;
 }
 
 int kv_table_each_tally(struct sql *sql, uint64_t store,
@@ -203,7 +228,8 @@ int kv_table_each_tally(struct sql *sql, uint64_t store,
 {
     struct query query =
         query_start(sql, "SELECT live, untidy, tombstones, graves, damaged, bytes, digest_high,"
-                         " digest_low, conflicts, part FROM kv_tallies WHERE store = ?");
+                         " digest_low, conflicts, part FROM (SELECT * FROM kv_tallies"
+                         " UNION ALL SELECT * FROM kv_tally_changes) WHERE store = ?");
 
     query_bind_u64(&query, store);
     while (query_row(&query)) {
@@ -250,7 +276,10 @@ static int delete_of_store(struct sql *sql, const char *text, uint64_t store, st
 
 int kv_table_forget(struct sql *sql, uint64_t store, struct error *err)
 {
-    const int code = delete_of_store(sql, "DELETE FROM kv_tallies WHERE store = ?", store, err);
+    int code = fold_tallies(sql, err);
+
+    if (code == 0)
+        code = delete_of_store(sql, "DELETE FROM kv_tallies WHERE store = ?", store, err);
 
     return code != 0 ? code
                      : delete_of_store(sql, "DELETE FROM kv_stores WHERE store = ?", store, err);

@@ -74,6 +74,7 @@ struct kv_tally {
 
 int kv_table_add_tally(struct sql *sql, uint64_t store, uint64_t partition,
                        const struct kv_tally *change, struct error *err);
+/* A partition may come more than once; its tally is the sum. */
 int kv_table_each_tally(struct sql *sql, uint64_t store,
                         void (*visit)(void *context, uint64_t partition,
                                       const struct kv_tally *tally),

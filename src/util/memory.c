@@ -14,7 +14,18 @@ void *must_exist(void *pointer)
 
 void *allocate(size_t size)
 {
-    return must_exist(calloc(1, MAX(size, 1)));
+    enum {
+        THREAD_CACHED_MAX = 1024
+    };
+
+    /* glibc's calloc bypasses the cache of small blocks, and takes a lock. Unlike memset,
+     * explicit_bzero is not turned back into it by the compiler. */
+    if (size > THREAD_CACHED_MAX)
+        return must_exist(calloc(1, size));
+
+    void *memory = must_exist(malloc(MAX(size, 1)));
+    explicit_bzero(memory, size);
+    return memory;
 }
 
 void *reallocate(void *array, size_t count, size_t item_size)

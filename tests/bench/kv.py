@@ -54,8 +54,9 @@ class Cluster:
         harness.wait_until(lambda: all(e.get("partitions_filling") == 0 for e in self.entries()),
                            "every node has the store", interval_s=0.1)
 
-    def load(self, operation, clients, requests, keys):
-        return load("replfs", operation, clients, requests, keys, self.ports)
+    def load(self, operation, clients, requests, keys, tls=True):
+        sockets = [node.store / "replfsd.sock" for node in self.nodes]
+        return load("replfs", operation, clients, requests, keys, self.ports if tls else sockets)
 
     def require_copies(self, count):
         harness.wait_until(lambda: sum(entry["keys"] for entry in self.entries()) == count,

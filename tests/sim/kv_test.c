@@ -261,6 +261,12 @@ SCENARIO(many_puts_share_few_requests, 1)
     }
     assert_in_range(requests_by(sim->nodes[0], "kv-write"), 2, 10);
     assert_int_equal(rig_count(sim->nodes[1]), 3000);
+    /* The tallies on disk are right too. */
+    rig_converge(sim);
+    sim_crash(sim->nodes[1]);
+    sim_start(sim->nodes[1]);
+    assert_int_equal(rig_rows(sim, KV_LIVE), 3 * 3000);
+    rig_converge(sim);
     free(puts);
 }
 
