@@ -3,6 +3,7 @@ noinst_LIBRARIES += libtransport.a
 libtransport_a_SOURCES = \
 	daemon/certificate.c daemon/certificate.h \
 	daemon/connection.c daemon/connection_reply.c \
+	daemon/heap.c daemon/heap.h \
 	daemon/journal.c daemon/journal.h \
 	daemon/listener.c daemon/listener.h \
 	daemon/loop.c daemon/loop.h \

@@ -1,10 +1,10 @@
 #include "daemon/loop.h"
 
+#include "daemon/heap.h"
 #include "daemon/journal.h"
 #include "daemon/peer_client.h"
 #include "daemon/workers.h"
 
-#include <malloc.h>
 #include <string.h>
 #include <sys/random.h>
 #include <sys/timerfd.h>
@@ -13,10 +13,6 @@
 
 #define US_PER_SECOND UINT64_C(1000000)
 #define CLOCK_OFFSET_US (UINT64_C(1) << 50)
-
-enum {
-    TRIM_INTERVAL_MS = 2000
-};
 
 struct loop {
     struct env env;
@@ -34,9 +30,7 @@ struct loop {
     uint8_t random_pool[256];
     size_t random_left;
 
-    struct timer trim_timer;
-    uint64_t jobs_at_check;
-    uint64_t jobs_at_trim;
+    struct heap heap;
 };
 
 static struct loop *loop_of(struct env *env)
@@ -97,6 +91,7 @@ static void wake_at(struct env *env, uint64_t due_us)
 static void work(struct env *env, enum worker worker, struct job *job)
 {
     workers_submit(loop_of(env)->workers, worker, job);
+    heap_note_job(&loop_of(env)->heap);
 }
 
 static void send_to_peer(struct env *env, struct outgoing *outgoing)
@@ -150,20 +145,6 @@ void loop_turn(struct loop *loop)
     }
 }
 
-/* Freed memory is kept for reuse while there is work, and goes back to the system after it. */
-static void trim_when_quiet(void *context)
-{
-    struct loop *loop = context;
-    const uint64_t jobs = workers_job_count(loop->workers);
-
-    if (jobs == loop->jobs_at_check && jobs != loop->jobs_at_trim) {
-        malloc_trim(0);
-        loop->jobs_at_trim = jobs;
-    }
-    loop->jobs_at_check = jobs;
-    timer_start(&loop->env, &loop->trim_timer, TRIM_INTERVAL_MS, trim_when_quiet, loop);
-}
-
 static void on_libevent_message(int severity, const char *text)
 {
     journal_write(severity == EVENT_LOG_ERR ? LEVEL_ERROR : LEVEL_DEBUG, text);
@@ -208,7 +189,7 @@ int loop_open(struct loop **out, const struct secret *seed, struct error *err)
         event_new(loop->base, loop->alarm_fd, EV_READ | EV_ET | EV_PERSIST, on_alarm, loop));
     event_add(loop->alarm, NULL);
     loop->client = peer_client_new(&loop->env, loop->base, seed);
-    trim_when_quiet(loop);
+    heap_watch(&loop->heap, &loop->env);
     *out = loop;
     return 0;
 }
@@ -216,6 +197,7 @@ int loop_open(struct loop **out, const struct secret *seed, struct error *err)
 void loop_close(struct loop *loop)
 {
     if (loop->workers != NULL) {
+        heap_unwatch(&loop->heap);
         peer_client_free(loop->client);
         workers_stop(loop->workers);
         event_free(loop->alarm);

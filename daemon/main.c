@@ -1,4 +1,5 @@
 /* replfsd: the process, its signals and its exit status. */
+#include "daemon/heap.h"
 #include "daemon/journal.h"
 #include "daemon/lifecycle.h"
 #include "daemon/loop.h"
@@ -8,7 +9,6 @@
 #include "src/config/store_path.h"
 
 #include <fcntl.h>
-#include <malloc.h>
 #include <signal.h>
 #include <sys/resource.h>
 #include <sys/signalfd.h>
@@ -56,11 +56,7 @@ static void tune_process(void)
         files.rlim_cur = files.rlim_max;
         setrlimit(RLIMIT_NOFILE, &files);
     }
-    /* Buffers pass from thread to thread and are large. One heap that keeps them while there is
-     * work saves both page faults and memory; the loop trims it once all is quiet. */
-    mallopt(M_ARENA_MAX, 1);
-    mallopt(M_MMAP_THRESHOLD, (int)(6 * MIB));
-    mallopt(M_TRIM_THRESHOLD, (int)(16 * MIB));
+    heap_tune();
 }
 
 /* Before any thread starts, so that all inherit the mask. */

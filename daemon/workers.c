@@ -152,8 +152,3 @@ bool workers_finish_one(struct workers *workers)
     complete_next(workers, true);
     return true;
 }
-
-uint64_t workers_job_count(const struct workers *workers)
-{
-    return workers->submitted;
-}

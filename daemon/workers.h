@@ -14,5 +14,3 @@ void workers_stop(struct workers *workers);
 void workers_submit(struct workers *workers, enum worker worker, struct job *job);
 /* Waits for a job to finish and calls its `done`. False if there is none to wait for. */
 bool workers_finish_one(struct workers *workers);
-/* How many jobs were ever submitted. */
-uint64_t workers_job_count(const struct workers *workers);

@@ -25,6 +25,9 @@ export TOP REPLFS_BUILD
 # shellcheck source=tests/system/network.bash
 source "$TOP/tests/system/network.bash"
 
+# bats traces every command, which costs more than most of them do. Helpers that run many are
+# subshells that begin with `trap - DEBUG`.
+
 # Waiting and asserting
 
 fail() {
@@ -33,7 +36,8 @@ fail() {
 }
 
 # within SECONDS COMMAND...: repeats the command until it succeeds.
-within() {
+within() (
+    trap - DEBUG
     local limit=$1 end=$((SECONDS + $1 + 1)) pause=0.02 said tries=0
     shift
     until said=$("$@" 2>&1); do
@@ -41,7 +45,7 @@ within() {
         ((++tries < 5)) || pause=0.15
         sleep "$pause"
     done
-}
+)
 
 eventually() { within "${REPLFS_PATIENCE:-30}" "$@"; }
 
@@ -76,7 +80,8 @@ sandbox_open() {
 }
 
 # Prints a TCP port that nothing listens on and no other test has.
-free_port() {
+free_port() (
+    trap - DEBUG
     local port
     mkdir -p "$PORT_CLAIMS"
     while :; do
@@ -86,7 +91,7 @@ free_port() {
     done
     echo "$PORT_CLAIMS/$port" >>"$SANDBOX/.state/ports"
     echo "$port"
-}
+)
 
 # Runs a command apart from bats, which would wait for the descriptors that it inherits.
 detached() {
@@ -134,7 +139,8 @@ end_process() {
 is_mounted() { grep -qF " ${1// /\\040} " /proc/self/mounts; }
 
 # Ends every daemon that holds the lock of a store in the sandbox, however it was started.
-end_daemons() {
+end_daemons() (
+    trap - DEBUG
     local pid pids=() verdict=0
     for pid in $(pgrep -x replfsd); do
         [[ -z $(find "/proc/$pid/fd" -lname "$SANDBOX/*replfsd.pid*" 2>/dev/null) ]] || pids+=("$pid")
@@ -144,14 +150,15 @@ end_daemons() {
         end_process "$pid" || verdict=1
     done
     return "$verdict"
-}
+)
 
-unmount_all() {
+unmount_all() (
+    trap - DEBUG
     local path
     while read -r _ path _; do
         [[ $path != "$SANDBOX"/* ]] || umount --no-canonicalize --lazy "$(printf %b "${path//\\/\\0}")"
-    done < <(tac /proc/self/mounts)
-}
+    done < <(grep -F "$SANDBOX/" /proc/self/mounts | tac)
+)
 
 show_logs() {
     local log
@@ -161,7 +168,8 @@ show_logs() {
 }
 
 # Fails if a daemon crashed, would not stop, or drew a report from a sanitizer.
-check_daemons() {
+check_daemons() (
+    trap - DEBUG
     local file verdict=0
     for file in "$SANDBOX"/.state/*.running; do
         [[ ! -e $file ]] || node_reap "$(basename "$file" .running)" || verdict=1
@@ -171,7 +179,7 @@ check_daemons() {
         verdict=1
     fi
     return "$verdict"
-}
+)
 
 sandbox_close() {
     local file verdict=0
@@ -239,7 +247,8 @@ node_setting() { replfsd -s "$SANDBOX/$1.store" --check | sed -n "s/^$2 = //p"; 
 
 # node_launch NODE [FLAG]...: starts the daemon without waiting for it. $REPLFS_WRAPPER, if set,
 # is a command that goes in front of it and execs it, such as `prlimit --as=300000000`.
-node_launch() {
+node_launch() (
+    trap - DEBUG
     local state=$SANDBOX/.state/$1 prefix=() wrapper=()
     [[ ! -e $state.running ]] || node_reap "$1" || return
     node_configure "$1"
@@ -251,7 +260,7 @@ node_launch() {
     detached sh -c '"$@" & echo $! >"$0.pid"; wait $!; echo $? >"$0.new"; mv "$0.new" "$0.status"' \
         "$state" "${prefix[@]}" "${wrapper[@]}" replfsd -s "$SANDBOX/$1.store" "${@:2}" \
         >>"$SANDBOX/$1.log" 2>&1
-}
+)
 
 node_answers() { [[ -S $SANDBOX/$1.store/replfsd.sock ]] && api "$1" /healthz --fail -o /dev/null; }
 node_ended() { [[ -e $SANDBOX/.state/$1.status ]]; }
@@ -278,18 +287,20 @@ node_reap() {
 node_signal() { kill "-$2" "$(node_pid "$1")"; }
 
 # Ends the daemon with SIGTERM, which unmounts.
-node_stop() {
+node_stop() (
+    trap - DEBUG
     local pid
     pid=$(node_pid "$1") && end_process "$pid" || return
     [[ ! -e $SANDBOX/.state/$1.running ]] || node_reap "$1"
-}
+)
 
 # Ends the daemon with SIGKILL, which leaves a dead mount; node_mount clears that.
-node_kill() {
+node_kill() (
+    trap - DEBUG
     local pid
     pid=$(node_pid "$1") && kill -KILL "$pid" && eventually process_ended "$pid" || return
     [[ ! -e $SANDBOX/.state/$1.running ]] || node_reap "$1"
-}
+)
 
 # Deletes the data of a node that is not running.
 node_wipe() { rm -rf "$SANDBOX/$1.store/data"; }
@@ -322,19 +333,19 @@ sees() { prints "$3" peer_field "$1" "$2" state; }
 # Whether each of these nodes can call each of the others that it has a link to.
 all_active() {
     local node
-    for node; do
-        on "$node" peers --json | jq -e '[.[] | select(.self or (.linked | not) or
-            (.state == "active" and .usable)).name] as $up | $ARGS.positional - $up == []' \
-            --args "$@" >/dev/null || fail "node $node does not see all of $* active" || return
-    done
+    for node; do on "$node" peers --json || echo []; done | jq -se 'map($ARGS.positional -
+        map(select(.self or (.linked | not) or (.state == "active" and .usable)).name)) |
+        if add == [] then true else error("not active, as each node sees it: \(.)") end' \
+        --args "$@" >/dev/null
 }
 
 # cluster_start NODE...: starts them, joins them through the first, and mounts each.
-cluster_start() {
+cluster_start() (
+    trap - DEBUG
     local node
     for node; do node_launch "$node" || return; done
     for node; do node_await "$node" || return; done
     for node in "${@:2}"; do node_join "$node" "$1" || return; done
     for node; do node_mount "$node" || return; done
     eventually all_active "$@"
-}
+)
