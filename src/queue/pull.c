@@ -198,7 +198,8 @@ static bool page_consider(void *context, const struct message *message)
         survey->window.end = message->number;
         return false;
     }
-    if (message->damaged ||
+    /* What is not confirmed is on its way there already. */
+    if (message->damaged || !lane_confirmed(page->lane, message->number) ||
         number_runs_have(&survey->finished, &page->finished_position, message->number))
         return true;
     if (!number_runs_have(&survey->held, &page->held_position, message->number)) {

@@ -53,9 +53,11 @@ def measure_scale(bench):
     rates, cost = {}, {}
     for size in sizes:
         nodes = make_queue(bench.cluster(size))
+        # This opens the connections between the nodes.
+        load(bench, "requests", 10, sockets(nodes), 1)
         for count in producers:
             before = peer_bytes(nodes)
-            runs = [load(bench, "requests", count, sockets(nodes), 1 if count < 1000 else None)
+            runs = [load(bench, "requests", count, sockets(nodes), 1 if count < 1000 else 4)
                     for _ in range(bench.repeats)]
             require_empty(nodes)
             rates[size, count] = harness.Sample(run["rate"] / size for run in runs)
