@@ -26,24 +26,20 @@ TESTS += tests/sim/queue_test
 tests_sim_queue_test_CFLAGS = $(TEST_CFLAGS)
 tests_sim_queue_test_SOURCES = tests/sim/queue_test.c $(QUEUE_RIG)
 tests_sim_queue_test_LDADD = $(SIM_LIBS)
-tests_sim_queue_test_DEPENDENCIES = libsim.a libcore.a
 
 check_PROGRAMS += tests/sim/queue_failover_test
 TESTS += tests/sim/queue_failover_test
 tests_sim_queue_failover_test_CFLAGS = $(TEST_CFLAGS)
 tests_sim_queue_failover_test_SOURCES = tests/sim/queue_failover_test.c $(QUEUE_RIG)
 tests_sim_queue_failover_test_LDADD = $(SIM_LIBS)
-tests_sim_queue_failover_test_DEPENDENCIES = libsim.a libcore.a
 
 check_PROGRAMS += tests/sim/queue_chaos_test
 TESTS += tests/sim/queue_chaos_test
 tests_sim_queue_chaos_test_CFLAGS = $(TEST_CFLAGS)
 tests_sim_queue_chaos_test_SOURCES = tests/sim/queue_chaos_test.c $(QUEUE_RIG)
 tests_sim_queue_chaos_test_LDADD = $(SIM_LIBS)
-tests_sim_queue_chaos_test_DEPENDENCIES = libsim.a libcore.a
 
 check_PROGRAMS += tests/unit/queue_message_test
 TESTS += tests/unit/queue_message_test
 tests_unit_queue_message_test_CFLAGS = $(TEST_CFLAGS)
 tests_unit_queue_message_test_LDADD = $(TEST_LIBS)
-tests_unit_queue_message_test_DEPENDENCIES = libcore.a
