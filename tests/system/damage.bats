@@ -192,3 +192,27 @@ lost_records() { on "$1" verify --json | jq -r '.directories[].damage[] | split(
     eventually all_active a b
     eventually has_frames b
 }
+
+@test "a salvage that is killed goes on, and keeps records, keys and messages" {
+    node_up a
+    write_frames
+    mkdir "$(mount_of a)"/{config.kv,jobs.queue}
+    echo value >"$(mount_of a)/config.kv/key"
+    echo message >"$(mount_of a)/jobs.queue/in/one"
+    head -c "$(long 20M 1200M)" /dev/urandom >"$SANDBOX/large"
+    cp "$SANDBOX/large" "$(mount_of a)/door/"
+    on a verify
+    # The pointer map, which holds no row.
+    flip "$(database_of a)" at 5000
+    spawn verify replfs -s "$(store_of a)" verify
+    eventually has_ruin a
+    node_kill a
+    node_up a
+    within 300 salvaged a
+    has_frames a
+    cmp "$SANDBOX/large" "$(mount_of a)/door/large"
+    prints value cat "$(mount_of a)/config.kv/key"
+    # shellcheck disable=SC2016 # for the inner shell
+    eventually prints message sh -c 'cat "$0"/*' "$(mount_of a)/jobs.queue/ready"
+    on a verify
+}
