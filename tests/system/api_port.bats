@@ -81,7 +81,7 @@ setup_file() {
 }
 
 @test "/metrics passes promtool with odd names, and follows lag, commits, queues and peers" {
-    local commits
+    local commits name
     mkdir "$(mount_of a)/"$'a "b"\\\n\xff' "$(mount_of a)/jobs.queue" "$(mount_of a)/settings.kv"
     eventually all_active a b
     echo job >"$(mount_of a)/jobs.queue/in/one"
@@ -96,7 +96,11 @@ setup_file() {
     prints 0 metric 'replfs_log_holes{log="door"}'
     prints 1 metric 'replfs_peer_state{peer="b",state="terminated"}'
     (($(metric replfs_gossip_overhead_bytes_total) > 0))
-    api a /metrics | promtool check metrics
+    api a /metrics | tee "$SANDBOX/metrics" | promtool check metrics
+    while read -r name; do
+        grep -q "\`${name#max_}\`" "$TOP/docs/metrics.md" || fail "$name is not documented"
+        grep -q "^replfs_$name" "$SANDBOX/metrics" || fail "$name has no sample"
+    done < <(sed -n 's/^# TYPE replfs_\([a-z_]*\) .*/\1/p' "$SANDBOX/metrics")
     node_up b
     eventually prints 0 metric replfs_max_log_lag_records
 }

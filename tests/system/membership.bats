@@ -88,11 +88,11 @@ reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
     node_signal b CONT
     eventually sees a b active
     on b stop --back-in 1h
-    sees a b away
+    eventually sees a b away
     node_start b
     eventually all_active a b
     on b stop
-    sees a b terminated
+    eventually sees a b terminated
     node_stop a
     node_start a
     node_start b
@@ -114,6 +114,20 @@ reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
     node_up a
     node_kill b
     eventually reads a camera frame
+}
+
+@test "a running node stops and starts listening, and is still reached" {
+    cluster_start a b
+    on a create door replicas=all acks=all
+    on b start --listen none
+    eventually prints "" peer_field a b address
+    eventually all_active a b
+    append a door relayed
+    on b start --listen "127.0.0.1:$(free_port)"
+    eventually prints "$(node_setting b listen)" peer_field a b address
+    eventually all_active a b
+    append a door direct
+    eventually reads b door $'relayed\ndirect'
 }
 
 @test "IPv6, host names and a wildcard address work together" {
