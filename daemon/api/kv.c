@@ -46,17 +46,15 @@ static struct key_call *begin(struct http_request *request)
     return NULL;
 }
 
-/* Sets the headers, and returns the context as a JSON string. */
-static json_t *announce(const struct key_call *call, struct kv_mark mark,
-                        const struct kv_context *seen)
+/* Sets the headers, and returns the context as text that the caller frees. */
+static struct buffer announce(const struct key_call *call, const char *version,
+                              const struct kv_context *seen)
 {
-    struct buffer text = {0};
+    struct buffer context = {0};
 
-    kv_context_format(&call->key, seen, &text);
-    http_set_header(call->request, "Replfs-Version", kv_mark_format(mark).text);
-    http_set_header(call->request, "Replfs-Context", buffer_text(&text));
-    json_t *context = json_stringn_nocheck((const char *)text.data, text.size);
-    buffer_free(&text);
+    kv_context_format(&call->key, seen, &context);
+    http_set_header(call->request, "Replfs-Version", version);
+    http_set_header(call->request, "Replfs-Context", buffer_text(&context));
     return context;
 }
 
@@ -81,12 +79,12 @@ static void reply_raw(const struct key_call *call, const struct kv_record *recor
     const struct kv_context seen = record->count == 1
                                        ? (struct kv_context){.clock = record->clock}
                                        : (struct kv_context){.extra = version->mark.dot};
-    struct buffer count = {0};
+    struct buffer text = announce(call, kv_mark_format(version->mark).text, &seen);
 
-    json_decref(announce(call, version->mark, &seen));
-    buffer_print(&count, "%zu", record->count);
-    http_set_header(call->request, "Replfs-Versions", buffer_text(&count));
-    buffer_free(&count);
+    text.size = 0;
+    buffer_print(&text, "%zu", record->count);
+    http_set_header(call->request, "Replfs-Versions", buffer_text(&text));
+    buffer_free(&text);
     http_reply_bytes(call->request, 200, "application/octet-stream", kv_version_value(version));
 }
 
@@ -107,15 +105,15 @@ static void on_got(void *context, const struct error *err, struct kv_record *rec
     } else if (call->raw) {
         reply_raw(call, record, version);
     } else {
-        json_t *reply = json_object();
+        struct buffer seen = announce(call, kv_mark_format(version->mark).text,
+                                      &(struct kv_context){.clock = record->clock});
         json_t *versions = json_array();
         for (size_t i = 0; i < record->count; i++)
             json_array_append_new(versions, describe_version(&record->versions[i]));
-        json_object_set_new_nocheck(reply, "versions", versions);
-        json_object_set_new_nocheck(
-            reply, "context",
-            announce(call, version->mark, &(struct kv_context){.clock = record->clock}));
-        http_reply_json(call->request, 200, reply);
+        http_reply_json(
+            call->request, 200,
+            json_pack("{s:o,s:s}", "versions", versions, "context", buffer_text(&seen)));
+        buffer_free(&seen);
     }
 }
 
@@ -165,13 +163,14 @@ static void on_stored(void *context, const struct error *err, const struct kv_re
     } else if (err != NULL) {
         http_reply_error(call->request, err);
     } else {
-        json_t *reply = json_object();
-        json_object_set_new_nocheck(reply, "version",
-                                    json_string_nocheck(kv_mark_format(receipt->mark).text));
-        json_object_set_new_nocheck(reply, "context",
-                                    announce(call, receipt->mark, &receipt->seen));
-        json_object_set_new_nocheck(reply, "conflicts", json_boolean(receipt->versions > 1));
-        http_reply_json(call->request, 200, reply);
+        const struct label version = kv_mark_format(receipt->mark);
+        struct buffer seen = announce(call, version.text, &receipt->seen);
+        struct buffer reply = {0};
+        /* Both strings are hex, and the busiest reply is not worth a tree of objects. */
+        buffer_print(&reply, "{\"version\":\"%s\",\"context\":\"%s\",\"conflicts\":%s}\n",
+                     version.text, buffer_text(&seen), receipt->versions > 1 ? "true" : "false");
+        http_reply_buffer(call->request, 200, "application/json", &reply);
+        buffer_free(&seen);
     }
 }
 

@@ -205,7 +205,7 @@ void kv_put(const struct kv_key *key, const struct kv_put_options *options, kv_s
     put->context = context;
     if (!put->deletes)
         buffer_put_slice(&put->value, *options->value);
-    if (!put->blind) {
+    if (options->seen != NULL) {
         clock_merge(&put->receipt.seen.clock, &options->seen->clock);
         put->receipt.seen.extra = options->seen->extra;
     }

@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Key-value stores: against a three-node etcd, and the experiments of the second GTStore report.
 
-replfs runs as shipped: fsynced on two of three nodes, reading from two, with TLS between nodes and
-with TLS and a token from the clients. etcd gets gRPC without TLS or authentication, and the better
-of two set-ups: clients spread over its members, or all on its leader.
+replfs runs as shipped: fsynced on two of three nodes, reading from two, with TLS between nodes. Its
+clients use HTTP/1.1, on the store's socket or with TLS and a token. etcd gets gRPC with no TLS or
+authentication anywhere, and the better of two set-ups: clients spread over its members, or all on
+its leader. The keys fit in the memory of both.
 """
 
 import json
@@ -102,10 +103,13 @@ def against_etcd(bench):
         return lambda: load("etcd", operation, CLIENTS, requests, keys, servers)["rate"]
 
     with Cluster(bench, 3) as cluster:
+        def replfs(operation, tls):
+            return lambda: cluster.load(operation, CLIENTS, requests, keys, tls)["rate"]
+
         cluster.new_store()
         rates = bench.turn_about({
-            "put": lambda: cluster.load("put", CLIENTS, requests, keys)["rate"],
-            "get": lambda: cluster.load("get", CLIENTS, requests, keys)["rate"],
+            **{(operation, way): replfs(operation, way == "TLS")
+               for operation in ("put", "get") for way in ("TLS", "socket")},
             **{(operation, setup): etcd(operation, servers)
                for operation in ("put", "get", "stale-get")
                for setup, servers in (("spread", ports), ("leader", [leader]))}})
@@ -117,14 +121,16 @@ def against_etcd(bench):
     for title, ours, theirs in (("Puts", "put", "put"), ("Gets", "get", "get"),
                                 ("Gets, etcd's serializable", "get", "stale-get")):
         setup = max(("spread", "leader"), key=lambda s, theirs=theirs: rates[theirs, s].median)
-        ratio = rates[ours].median / rates[theirs, setup].median
-        rows.append([title, rates[ours], rates[theirs, setup], setup, ratio])
-        if ours == theirs:
-            bench.target(f"{title} against etcd", ratio, at_least=2)
+        for way in ("socket", "TLS"):
+            ratio = rates[ours, way].median / rates[theirs, setup].median
+            rows.append([title, way, rates[ours, way], rates[theirs, setup], setup, ratio])
+            if ours == theirs:
+                bench.target(f"{title} by {way} against etcd", ratio, at_least=2)
     version = harness.run("etcd", "--version").split()[2]
     bench.table(f"Requests a second: {CLIENTS} clients, three nodes, {keys:,} keys of "
                 f"{VALUE_BYTES} bytes",
-                ["Work", "replfs", f"etcd {version}", "etcd's clients", "Ratio"], rows)
+                ["Work", "Our clients", "replfs", f"etcd {version}", "etcd's clients", "Ratio"],
+                rows)
     print("\n" + CAVEAT)
 
 

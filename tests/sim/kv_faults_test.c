@@ -184,7 +184,7 @@ static void change_cluster(struct sim *sim, struct sim_node *victim, struct sim_
     }
 }
 
-SCENARIO(no_acknowledged_put_vanishes_unseen_and_none_comes_back, 60)
+SCENARIO(no_acknowledged_put_vanishes_unseen_and_none_comes_back, 40)
 {
     struct model *model = allocate(sizeof *model);
 

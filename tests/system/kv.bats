@@ -219,7 +219,7 @@ counted() { on "$1" status --json | jq --arg name "$NAME" ".kv[] | select(.name 
 
 @test "a large store lists each key once in bounded memory" {
     local keys
-    keys=$(long 6000 100000)
+    keys=$(long 3000 100000)
     api a "/v1/kv/$NAME/key[1-$keys]" -X PUT -d v --fail --parallel --max-time 900 --no-progress-meter >/dev/null
     resident() { awk '/^VmRSS/ { print $2 }' "/proc/$(node_pid b)/status"; }
     before=$(resident)

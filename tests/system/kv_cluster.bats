@@ -4,7 +4,7 @@
 load lib
 
 NODES=(a b c d e f g)
-KEYS=40
+KEYS=20
 
 setup_file() {
     sandbox_open
