@@ -80,10 +80,3 @@ void task_run(struct task *task)
     else
         finish(task, code != 0 ? &err : NULL);
 }
-
-int stale_if_gone(int code, struct error *err)
-{
-    if (code == ENOENT)
-        err->code = code = ESTALE;
-    return code;
-}

@@ -41,4 +41,9 @@ static inline const struct view *task_view(const struct task *task)
 }
 
 /* For a step on an inode that was found earlier: if that is gone, so is what the kernel knows. */
-int stale_if_gone(int code, struct error *err);
+static inline int stale_if_gone(int code, struct error *err)
+{
+    if (code == ENOENT)
+        err->code = code = ESTALE;
+    return code;
+}
