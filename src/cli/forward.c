@@ -10,7 +10,6 @@
 #include <signal.h>
 #include <string.h>
 #include <sys/signalfd.h>
-#include <time.h>
 #include <unistd.h>
 
 enum {
@@ -61,14 +60,6 @@ struct forwarder {
     uint64_t failed_count;
     struct error fatal;
 };
-
-static uint64_t now_ms(void)
-{
-    struct timespec now;
-
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)(now.tv_nsec / NS_PER_MS);
-}
 
 static size_t keep_answer(char *data, size_t size, size_t count, void *answer)
 {
@@ -135,7 +126,7 @@ static json_t *errand_end(struct forwarder *forwarder, struct errand *errand, CU
     else if (!forwarder->disconnected)
         output_remark("%s; trying again", err.text);
     forwarder->disconnected = true;
-    forwarder->reconnect_ms = now_ms() + RECONNECT_MS;
+    forwarder->reconnect_ms = monotonic_ms() + RECONNECT_MS;
     return NULL;
 }
 
@@ -163,15 +154,16 @@ static void on_claimed(struct forwarder *forwarder, json_t *answer)
         return;
     forwarder->lease_ms = field_count(answer, "lease_ms");
     if (forwarder->busy == 0)
-        forwarder->renew_ms = now_ms() + forwarder->lease_ms / 3;
+        forwarder->renew_ms = monotonic_ms() + forwarder->lease_ms / 3;
     for (size_t i = 0; i < forwarder->parallel && taken < json_array_size(messages); i++) {
         struct slot *slot = &forwarder->slots[i];
         if (slot->busy)
             continue;
         const json_t *message = json_array_get(messages, taken++);
-        *slot = (struct slot){.busy = true,
-                              .deadline_ms = timeout_ms > 0 ? now_ms() + timeout_ms : TIME_NEVER,
-                              .push.attempt = field_count(message, "attempt")};
+        *slot =
+            (struct slot){.busy = true,
+                          .deadline_ms = timeout_ms > 0 ? monotonic_ms() + timeout_ms : TIME_NEVER,
+                          .push.attempt = field_count(message, "attempt")};
         snprintf(slot->push.id.text, sizeof slot->push.id.text, "%s", field_text(message, "id"));
         read_body(message, &slot->push.body);
         forwarder->busy++;
@@ -214,7 +206,7 @@ static void renew(struct forwarder *forwarder)
             add_claim(claims, &forwarder->slots[i].push);
     }
     change_claims(forwarder, &call, claims);
-    forwarder->renew_ms = now_ms() + forwarder->lease_ms / 3 + 1;
+    forwarder->renew_ms = monotonic_ms() + forwarder->lease_ms / 3 + 1;
 }
 
 static void release(struct forwarder *forwarder, const struct push *push)
@@ -232,12 +224,12 @@ static void release(struct forwarder *forwarder, const struct push *push)
     forwarder->failed_count++;
     /* The consumer seems to be down: do not use up the attempts of the whole queue. */
     if (++forwarder->failures_in_a_row >= forwarder->parallel)
-        forwarder->resume_ms = now_ms() + forwarder->backoff_ms;
+        forwarder->resume_ms = monotonic_ms() + forwarder->backoff_ms;
 }
 
 static void tend_slot(struct forwarder *forwarder, struct slot *slot)
 {
-    if (!slot->push.over && now_ms() >= slot->deadline_ms) {
+    if (!slot->push.over && monotonic_ms() >= slot->deadline_ms) {
         slot->deadline_ms = TIME_NEVER;
         push_abort(&slot->push, &forwarder->consumer);
     }
@@ -287,7 +279,7 @@ static uint64_t send_errands(struct forwarder *forwarder)
 
     if (forwarder->stopping)
         errand_stop(forwarder, &forwarder->claim);
-    if (now_ms() < forwarder->reconnect_ms)
+    if (monotonic_ms() < forwarder->reconnect_ms)
         return forwarder->reconnect_ms;
     if (unacknowledged > 0 && !forwarder->acks.running)
         send_acks(forwarder);
@@ -296,7 +288,7 @@ static uint64_t send_errands(struct forwarder *forwarder)
         unacknowledged > forwarder->parallel ||
         (forwarder->disconnected && unacknowledged + forwarder->busy > 0))
         return TIME_NEVER;
-    if (now_ms() < forwarder->resume_ms)
+    if (monotonic_ms() < forwarder->resume_ms)
         return forwarder->resume_ms;
     send_claim(forwarder);
     return TIME_NEVER;
@@ -334,7 +326,7 @@ static void wait_for_events(struct forwarder *forwarder, uint64_t until_ms)
 {
     struct curl_waitfd signals = {.fd = forwarder->signals, .events = CURL_WAIT_POLLIN};
     CURLM *multi = forwarder->consumer.multi;
-    const uint64_t began_ms = now_ms();
+    const uint64_t began_ms = monotonic_ms();
     int count = 0;
 
     for (size_t i = 0; i < forwarder->parallel; i++) {
@@ -357,7 +349,7 @@ static void forward(struct forwarder *forwarder)
             if (forwarder->slots[i].busy)
                 tend_slot(forwarder, &forwarder->slots[i]);
         }
-        if (forwarder->busy > 0 && now_ms() >= forwarder->renew_ms)
+        if (forwarder->busy > 0 && monotonic_ms() >= forwarder->renew_ms)
             renew(forwarder);
     }
 }

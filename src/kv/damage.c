@@ -6,13 +6,6 @@
 
 #define STEP_BYTES (8 * MIB)
 
-static void add_to(json_t *result, const char *name, uint64_t count)
-{
-    const uint64_t before = (uint64_t)json_integer_value(json_object_get(result, name));
-
-    json_object_set_new(result, name, json_count(before + count));
-}
-
 struct checking {
     struct kv_store *store;
     struct sql *sql;
@@ -46,7 +39,7 @@ static bool check_row(void *context, const struct kv_row *row)
     checking->bytes += row->bytes;
     copy_from_row(&copy, checking->sql, row, (struct kv_choice){.budget = SIZE_MAX},
                   &checking->err);
-    add_to(checking->result, "checked", copy.record.count > 0 || !copy_sound(&copy));
+    json_add_count(checking->result, "checked", copy.record.count > 0 || !copy_sound(&copy));
     if (!copy_sound(&copy)) {
         checking->damaged = grow(checking->damaged, checking->damaged_count, sizeof(struct kv_key));
         checking->damaged[checking->damaged_count++] = checking->last;
@@ -70,7 +63,7 @@ static void on_repaired(void *context, const struct error *unused UNUSED)
 
     if (repair->fetch && replica_load(&repair->key, (struct kv_choice){0}, &copy, NULL) == 0 &&
         copy_sound(&copy)) {
-        add_to(repair->result, "repaired", 1);
+        json_add_count(repair->result, "repaired", 1);
         repair->key.store->counters.repairs++;
     } else {
         if (json_object_get(repair->result, "damage") == NULL)

@@ -51,13 +51,6 @@ struct step {
     struct pull pull;
 };
 
-static void add_count(json_t *result, const char *key, uint64_t count)
-{
-    const uint64_t old = (uint64_t)json_integer_value(json_object_get(result, key));
-
-    json_object_set_new(result, key, json_count(old + count));
-}
-
 static json_t *damage_of(const struct step *step)
 {
     if (json_object_get(step->result, "damage") == NULL)
@@ -171,7 +164,7 @@ static void on_items_checked(struct job *job)
             dropped = true;
         } else {
             records = item->batch.tip.totals.records;
-            add_count(step->result, "checked", records - item->batch.before.records);
+            json_add_count(step->result, "checked", records - item->batch.before.records);
         }
     }
     if (dropped)
@@ -264,7 +257,7 @@ static void on_pulled(void *context, const struct error *err)
     const size_t known = json_array_size(damage);
     const int code = log_list_missing(log, damage, &failure);
     if (step->repair && json_array_size(damage) == known)
-        add_count(step->result, "repaired", step->course.dropped);
+        json_add_count(step->result, "repaired", step->course.dropped);
     end_step(step, false, code != 0 ? &failure : NULL);
 }
 
@@ -288,7 +281,7 @@ void log_verify_step(struct node *node, const char *name, bool repair, struct bu
                           .cursor = cursor,
                           .result = result,
                           .completion = completion};
-    add_count(result, "checked", 0);
+    json_add_count(result, "checked", 0);
 
     const struct run *run =
         course.place.height != 0 ? log_next_run(log, KEEPING_STUBS, &step->course.place) : NULL;

@@ -31,13 +31,6 @@ struct check {
     uint64_t found;
 };
 
-static void add_count(json_t *result, const char *key, uint64_t count)
-{
-    const uint64_t before = (uint64_t)json_integer_value(json_object_get(result, key));
-
-    json_object_set_new(result, key, json_count(before + count));
-}
-
 static void add_damage(const struct check *check, struct buffer *what)
 {
     struct buffer text = {0};
@@ -67,7 +60,7 @@ static void check_end(void *context, const struct error *err)
 
     for (size_t i = 0; i < check->bad_count; i++) {
         if (err == NULL && repaired(check, check->bad[i].number)) {
-            add_count(check->result, "repaired", 1);
+            json_add_count(check->result, "repaired", 1);
         } else {
             buffer_print(&what, "message %s fails its checksum",
                          message_id_format(check->bad[i].id).text);
@@ -75,7 +68,7 @@ static void check_end(void *context, const struct error *err)
         }
     }
     if (check->expected > check->found && now > check->found)
-        add_count(check->result, "repaired", MIN(now, check->expected) - check->found);
+        json_add_count(check->result, "repaired", MIN(now, check->expected) - check->found);
     if (check->expected > now) {
         buffer_print(&what, "%" PRIu64 " messages of lane %016" PRIx64 " are missing",
                      check->expected - now, check->lane->head.id);
@@ -134,7 +127,7 @@ static void check_lane(struct check *check, struct cursor *cursor, struct buffer
     struct error err;
     const int code = lane_scan(lane, scan, &err);
 
-    add_count(check->result, "checked", check->rows);
+    json_add_count(check->result, "checked", check->rows);
     cursor->rows += check->rows;
     buffer_put_u64(saved, lane_key(lane->slot, check->next));
     buffer_put_u64(saved, cursor->rows);

@@ -98,6 +98,13 @@ json_t *json_count(uint64_t count)
     return must_exist(json_integer((json_int_t)MIN(count, INT64_MAX)));
 }
 
+void json_add_count(json_t *object, const char *key, uint64_t count)
+{
+    const uint64_t before = (uint64_t)json_integer_value(json_object_get(object, key));
+
+    json_object_set_new(object, key, json_count(before + count));
+}
+
 struct label hex_of(struct slice bytes)
 {
     static const char digits[] = "0123456789abcdef";

@@ -32,6 +32,8 @@ json_t *json_name(const char *name);
 json_t *json_sentence(const char *text);
 /* A count as a JSON number. */
 json_t *json_count(uint64_t count);
+/* Adds to such a field of `object`; one that is absent counts as 0. */
+void json_add_count(json_t *object, const char *key, uint64_t count);
 
 /* Lower-case hex of at most 47 bytes. */
 struct label hex_of(struct slice bytes);
