@@ -43,7 +43,7 @@ static struct client *connect_to(const char *address, bool at_once)
     must(natsOptions_Create(&options), "options");
     must(natsOptions_SetURL(options, address), "address");
     must(natsOptions_SetSendAsap(options, at_once), "options");
-    must(natsOptions_SetMaxPendingMsgs(options, 1 << 22), "options");
+    must(natsOptions_SetMaxPendingMsgs(options, 1 << 20), "options");
     must(natsConnection_Connect(&client->connection, options), address);
     natsOptions_Destroy(options);
     jsOptions_Init(&settings);
