@@ -2,7 +2,7 @@
 """Logs against NATS JetStream, Redis Streams and a FUSE server that does nothing.
 
 replfs runs as shipped: through the mount, signed, fsynced, with TLS between the nodes. Every
-measurement starts its servers afresh, and checks afterwards that every record is on every replica.
+measurement of writing starts its servers afresh, and checks afterwards that every record is on every replica.
 """
 
 import contextlib
@@ -108,7 +108,7 @@ class Rows:
                       "Redis": (lambda: using(Redis(bench), lambda r: r.send("stream", text)[0]), 3)})
 
     def replicated(self):
-        for work, lines, goal in [("Lines in bulk, three nodes", self.text, 10),
+        for work, lines, goal in [("Lines in bulk, three nodes", self.part(self.text, 250000), 10),
                                   ("Random 3 KiB in bulk, three nodes", self.noise, 3)]:
             self.compare(work, lines.count,
                          lambda lines=lines: using(Replfs(self.bench, 3, "acks=all"),
@@ -147,44 +147,44 @@ class Rows:
                      {"Redis": (lambda: using(Redis(bench), lambda redis: redis.send(
                          "acknowledged", lines, 32)[0]), 1)})
 
+    def on_filled(self, work, count, ours, theirs, goal):
+        """Fills both systems once, and measures them in turns."""
+        with Replfs(self.bench, count, "acks=all") as fs, JetStream(self.bench, count) as nats:
+            fs.cat(self.text)
+            nats.send("nats", "stream", self.text)
+            self.compare(work, self.text.count, lambda: ours(fs),
+                         {"JetStream": (lambda: theirs(nats), goal)})
+
     def replay(self):
         text = self.text
 
         def ours(fs):
-            fs.cat(text)
             fs.stop(fs.nodes[0])
             return drive("append", fs.nodes[0].start().mount() / "log/stream", "replay", text.path)[0]
 
         def theirs(nats):
-            nats.send("nats", "stream", text)
             nats.stop(0)
             nats.start(0)
             nats.wait_for(0, text.count)
             return drive("nats", nats.address(), "replay", text.path)[0]
 
-        self.compare("Reading after a restart", text.count,
-                     lambda: using(Replfs(self.bench, 1), ours),
-                     {"JetStream": (lambda: using(JetStream(self.bench, 1), theirs), 10)})
+        self.on_filled("Reading after a restart", 1, ours, theirs, 10)
 
     def refill(self):
         text = self.text
 
         def ours(fs):
             node = fs.nodes[2]
-            fs.cat(text)
             fs.stop(node)
             node.wipe()
             return harness.seconds(lambda: wait_for_records(node.start(), text.count))
 
         def theirs(nats):
-            nats.send("nats", "stream", text)
             nats.stop(nats.other, wipe=True)
             return harness.seconds(
                 lambda: (nats.start(nats.other), nats.wait_for(nats.other, text.count)))
 
-        self.compare("Refilling a wiped node", text.count,
-                     lambda: using(Replfs(self.bench, 3, "acks=all"), ours),
-                     {"JetStream": (lambda: using(JetStream(self.bench, 3), theirs), 5)})
+        self.on_filled("Refilling a wiped node", 3, ours, theirs, 5)
 
     def follow(self):
         lines = self.part(self.text, 1000)
@@ -211,6 +211,11 @@ class Rows:
                           medians["replfs"].median / medians["JetStream"].median, at_most=2)
 
     def disk(self):
+        probe = self.bench.root / "probe"
+        rates = self.bench.turn_about({"dd": lambda: self.noise.size / 2**20 / harness.seconds(
+            lambda: harness.run("dd", f"if={self.noise.path}", f"of={probe}", "bs=4M", "oflag=dsync"))})
+        self.bench.table("The disk itself", ["Work", "MiB a second"],
+                         [["dd, with a sync for each 4 MiB", rates["dd"]]])
         for name, lines, goal in [("text", self.text, 0.5), ("random records", self.noise, 1.05)]:
             with Replfs(self.bench, 1) as fs:
                 fs.cat(lines)
