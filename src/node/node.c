@@ -9,6 +9,7 @@
 #include "src/queue/queue.h"
 #include "src/store/store.h"
 #include "src/sync/gossip.h"
+#include "src/util/wait_group.h"
 
 #include <string.h>
 
@@ -102,36 +103,15 @@ int node_open(struct node **out, struct env *env, const struct node_config *conf
     return code;
 }
 
-struct flush {
-    size_t waiting;
-    struct error first_failure;
-    struct completion completion;
-};
-
-static void on_flushed(void *context, const struct error *err)
-{
-    struct flush *flush = context;
-
-    if (err != NULL && flush->first_failure.code == 0)
-        flush->first_failure = *err;
-    if (--flush->waiting > 0)
-        return;
-    complete(flush->completion, flush->first_failure.code != 0 ? &flush->first_failure : NULL);
-    free(flush);
-}
-
 void node_flush(struct node *node, struct completion completion)
 {
-    struct flush *flush = allocate(sizeof *flush);
+    struct wait_group *group = wait_group_new(completion);
 
-    *flush = (struct flush){.waiting = 1, .completion = completion};
     for (size_t i = 0; i < COUNT_OF(services); i++) {
-        if (services[i]->flush != NULL) {
-            flush->waiting++;
-            services[i]->flush(node, (struct completion){on_flushed, flush});
-        }
+        if (services[i]->flush != NULL)
+            services[i]->flush(node, wait_group_share(group));
     }
-    on_flushed(flush, NULL);
+    wait_group_end(group, NULL);
 }
 
 uint64_t node_to_hand_over(struct node *node)

@@ -202,12 +202,12 @@ int queue_list(struct queue *queue, enum shelf shelf, uint64_t after, queue_visi
 static void fail_attempt(struct hold *hold, struct completion completion)
 {
     struct queue *queue = hold->lane->queue;
-    struct settlement *settlement = settlement_begin(completion);
+    struct wait_group *settlement = wait_group_new(completion);
 
     queue->counters.failed_attempts++;
     settle_mark(settlement, hold,
                 mark_after_failure(hold->mark, queue_policy(queue)->max_attempts));
-    settlement_end(settlement);
+    wait_group_end(settlement, NULL);
 }
 
 static void on_lease_ended(void *hold)
@@ -365,17 +365,17 @@ void queue_move(struct queue *queue, struct message_id id, enum shelf from, enum
     } else if (from == SHELF_CLAIMED && to == SHELF_READY) {
         fail_attempt(hold_find(queue, id), completion);
     } else {
-        struct settlement *settlement = settlement_begin(completion);
+        struct wait_group *settlement = wait_group_new(completion);
         const uint64_t mark = copy.message.mark;
         settle_mark(settlement,
                     from == SHELF_CLAIMED ? hold_find(queue, id)
                                           : hold_new(copy.lane, &copy.message, HOLD_CHANGING),
                     to == SHELF_DEAD ? mark_buried(mark) : mark_revived(mark));
-        settlement_end(settlement);
+        wait_group_end(settlement, NULL);
     }
 }
 
-static bool acknowledge(struct queue *queue, struct message_id id, struct settlement *settlement)
+static bool acknowledge(struct queue *queue, struct message_id id, struct wait_group *settlement)
 {
     struct hold *hold = hold_find(queue, id);
     struct copy copies[COPIES_MAX];
@@ -406,12 +406,12 @@ static bool acknowledge(struct queue *queue, struct message_id id, struct settle
 size_t queue_acknowledge(struct queue *queue, const struct message_id *ids, size_t count,
                          struct completion completion)
 {
-    struct settlement *settlement = settlement_begin(completion);
+    struct wait_group *settlement = wait_group_new(completion);
     size_t found = 0;
 
     for (size_t i = 0; i < count; i++)
         found += acknowledge(queue, ids[i], settlement);
-    settlement_end(settlement);
+    wait_group_end(settlement, NULL);
     return found;
 }
 

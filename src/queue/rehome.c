@@ -76,11 +76,11 @@ static void on_placed(void *context, const struct error *err)
             hold_release(hold_find(queue, move->pile.messages[i].id));
         on_finished(queue->queues, err);
     } else {
-        struct settlement *settlement =
-            settlement_begin((struct completion){on_finished, queue->queues});
+        struct wait_group *settlement =
+            wait_group_new((struct completion){on_finished, queue->queues});
         for (size_t i = 0; i < move->pile.count; i++)
             settle_finish(settlement, hold_find(queue, move->pile.messages[i].id));
-        settlement_end(settlement);
+        wait_group_end(settlement, NULL);
     }
     move_free(move);
 }

@@ -6,17 +6,11 @@ enum {
     OUTBOX_ENTRIES_MAX = 32768
 };
 
-struct settlement {
-    struct completion completion;
-    size_t pending;
-    struct error err;
-};
-
 struct outbox_entry {
     uint64_t number;
     uint64_t mark; /* 0: finish it. */
     struct hold *hold;
-    struct settlement *settlement;
+    struct wait_group *settlement;
 };
 
 struct outbox {
@@ -89,23 +83,6 @@ void holds_free(struct queue *queue)
     map_clear(&queue->holds, hold_free);
 }
 
-struct settlement *settlement_begin(struct completion completion)
-{
-    struct settlement *settlement = allocate(sizeof *settlement);
-
-    settlement->completion = completion;
-    settlement->pending = 1;
-    return settlement;
-}
-
-void settlement_end(struct settlement *settlement)
-{
-    if (--settlement->pending > 0)
-        return;
-    complete(settlement->completion, settlement->err.code != 0 ? &settlement->err : NULL);
-    free(settlement);
-}
-
 static void tell_if_flushed(struct queues *queues)
 {
     const struct completion flushed = queues->flushed;
@@ -127,9 +104,7 @@ static void on_committed(void *context, const struct error *err)
             hold_forget(entry->hold);
         else if (entry->hold != NULL)
             hold_release(entry->hold);
-        if (err != NULL)
-            entry->settlement->err = *err;
-        settlement_end(entry->settlement);
+        wait_group_end(entry->settlement, err);
     }
     free(outbox->entries);
     free(outbox);
@@ -188,7 +163,7 @@ static void add_entry(struct lane *lane, struct outbox_entry entry)
     struct outbox *outbox = lane->outbox;
     if (entry.hold != NULL)
         hold_unclaim(entry.hold);
-    entry.settlement->pending++;
+    wait_group_share(entry.settlement);
     outbox->entries = grow(outbox->entries, outbox->count, sizeof entry);
     outbox->entries[outbox->count++] = entry;
     if (outbox->count == OUTBOX_ENTRIES_MAX || queues->node->closing)
@@ -197,17 +172,17 @@ static void add_entry(struct lane *lane, struct outbox_entry entry)
         timer_start(queues->node->env, &queues->outbox_timer, 0, send_all, queues);
 }
 
-void settle_finish(struct settlement *settlement, struct hold *hold)
+void settle_finish(struct wait_group *settlement, struct hold *hold)
 {
     add_entry(hold->lane, (struct outbox_entry){hold->number, 0, hold, settlement});
 }
 
-void settle_mark(struct settlement *settlement, struct hold *hold, uint64_t mark)
+void settle_mark(struct wait_group *settlement, struct hold *hold, uint64_t mark)
 {
     add_entry(hold->lane, (struct outbox_entry){hold->number, mark, hold, settlement});
 }
 
-void settle_finish_copy(struct settlement *settlement, struct lane *lane, uint64_t number)
+void settle_finish_copy(struct wait_group *settlement, struct lane *lane, uint64_t number)
 {
     add_entry(lane, (struct outbox_entry){number, 0, NULL, settlement});
 }

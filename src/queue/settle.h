@@ -3,6 +3,7 @@
 #pragma once
 
 #include "src/queue/lane.h"
+#include "src/util/wait_group.h"
 
 enum hold_kind {
     HOLD_DRAFT,   /* Its producer may write on. */
@@ -28,18 +29,11 @@ void hold_release(struct hold *hold);
 /* For closing. */
 void holds_free(struct queue *queue);
 
-/* Counts the changes that one caller waits for. */
-struct settlement;
-
-struct settlement *settlement_begin(struct completion completion);
-/* The completion follows once all that was added is committed. */
-void settlement_end(struct settlement *settlement);
-
-/* Each takes the hold, and releases it once the change is committed. */
-void settle_finish(struct settlement *settlement, struct hold *hold);
-void settle_mark(struct settlement *settlement, struct hold *hold, uint64_t mark);
+/* Each takes the hold and a share of the group, and releases both once the change is committed. */
+void settle_finish(struct wait_group *settlement, struct hold *hold);
+void settle_mark(struct wait_group *settlement, struct hold *hold, uint64_t mark);
 /* Finishes a further copy of a held message. */
-void settle_finish_copy(struct settlement *settlement, struct lane *lane, uint64_t number);
+void settle_finish_copy(struct wait_group *settlement, struct lane *lane, uint64_t number);
 
 /* Commits what was gathered, now. Completes once nothing is being committed any more. */
 void settle_flush(struct queues *queues, struct completion completion);
