@@ -3,6 +3,7 @@
 #include "daemon/api/tables.h"
 #include "daemon/api/tokens.h"
 #include "src/cluster/membership.h"
+#include "src/log/describe.h"
 #include "src/node/recovery.h"
 
 static const char *const kind_keys[DIRECTORY_KIND_COUNT] = {
@@ -37,8 +38,9 @@ static json_t *entries_of(struct node *node, enum directory_kind kind, const cha
     return report.entries;
 }
 
-static void handle_status(struct http_request *request)
+static void reply_status(void *context, const struct error *err UNUSED)
 {
+    struct http_request *request = context;
     struct node *node = http_node(request);
     const char *token = http_token(request);
     json_t *warnings = must_exist(json_array());
@@ -59,6 +61,11 @@ static void handle_status(struct http_request *request)
     }
     json_decref(warnings);
     http_reply_json(request, 200, status);
+}
+
+static void handle_status(struct http_request *request)
+{
+    logs_survey(http_node(request), (struct completion){reply_status, request});
 }
 
 static void handle_daemon(struct http_request *request)

@@ -61,16 +61,20 @@ static void add_counts(struct table *table, const json_t *log)
     };
 
     /* What a node knows of a log that it does not hold is only what it last read. */
-    if (!field_flag(log, "holder") && !field_flag(log, "is_writer")) {
+    const json_t *counts = field_flag(log, "holder") || field_flag(log, "is_writer")
+                               ? log
+                               : json_object_get(log, "at_holder");
+
+    if (counts == NULL) {
         for (size_t i = 0; i < COUNT_COLUMNS; i++)
             table_cell(table, COLOUR_NONE, "-");
         return;
     }
-    table_count(table, COLOUR_NONE, field_count(log, "records"));
-    table_cell(table, COLOUR_NONE, rounded_size(field_count(log, "bytes")).text);
+    table_count(table, COLOUR_NONE, field_count(counts, "records"));
+    table_cell(table, COLOUR_NONE, rounded_size(field_count(counts, "bytes")).text);
     add_watched(table, field_count(log, "lag"), 0, COLOUR_YELLOW);
-    add_watched(table, field_count(log, "branches"), 1, COLOUR_RED);
-    add_watched(table, field_count(log, "holes"), 0, COLOUR_RED);
+    add_watched(table, field_count(counts, "branches"), 1, COLOUR_RED);
+    add_watched(table, field_count(counts, "holes"), 0, COLOUR_RED);
 }
 
 static void print_logs(const json_t *logs)

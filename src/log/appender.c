@@ -16,7 +16,8 @@ struct appender {
     struct link link;
     struct open_file *file;
     bool by_line;
-    uint64_t hidden; /* Bytes of the file that its layout leaves out. */
+    uint64_t hidden;       /* Bytes of the file that its layout leaves out. */
+    uint64_t abandonments; /* Of the file's, how many its caller knows of. */
     struct buffer line;
     int64_t line_ns;
     struct timer timer;
@@ -173,25 +174,32 @@ void appenders_finish(struct writer *writer)
     free(files);
 }
 
-int writer_check_end_known(struct log *log, const struct file_row *row, struct need *need,
-                           struct error *err)
+int writer_check_end_known(struct log *log, uint64_t file, struct need *need, struct error *err)
 {
     const struct history *main = &log->main;
+    struct file_row row;
     struct gap gap;
 
-    for (size_t i = history_reaching(main, row->place.height);
-         main->gap_count > 0 && i < main->count; i++) {
-        if (!history_gap(main, i, &gap) || gap.heights.first < row->place.height ||
+    if (main->gap_count == 0)
+        return 0;
+    const int code = files_main_state(log, file, &row, err);
+    if (code != 0)
+        return code == ENOENT ? 0 : code;
+    for (size_t i = history_reaching(main, row.place.height); i < main->count; i++) {
+        if (!history_gap(main, i, &gap) || gap.heights.first < row.place.height ||
             gap.after.bytes == gap.before.bytes || marks_close_hole(&log->marks, gap.heights))
             continue;
         if (need_gaps(log, main, 0, need) != 0)
             return EAGAIN;
-        if (log->fetching.gap_final)
-            return 0;
-        return log_fail(log, err, EIO,
-                        "has a hole that may hold the end of '%s'; bring a replica back, close the "
-                        "hole with a checkpoint, or write to a new file",
-                        shown(row->entry.state.name).text);
+        if (!log->fetching.gap_final)
+            return log_fail(log, err, EIO,
+                            "has a hole that may hold the end of '%s'; bring a replica back, close "
+                            "the hole with a checkpoint, or write to a new file",
+                            shown(row.entry.state.name).text);
+        if (marks_passed_hole(&log->marks, gap.heights) == NULL)
+            draft_put_entry(log->writer, &(struct entry){.type = ENTRY_PASS_HOLE,
+                                                         .first = gap.heights.first,
+                                                         .last = gap.heights.last});
     }
     return 0;
 }
@@ -238,7 +246,7 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
     if (code == 0 && (row.entry.state.flags & FILE_FOLDER))
         code = log_fail(log, err, EISDIR, "has a folder there");
     if (code == 0)
-        code = writer_check_end_known(log, &row, need, err);
+        code = writer_check_end_known(log, file, need, err);
     if (code == 0)
         code = view_file_shape(&view, &row.entry.state, &size, &edition, need, err);
     if (code == 0)
@@ -249,6 +257,7 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
     struct appender *appender = allocate(sizeof *appender);
     appender->file = open;
     appender->by_line = by_line;
+    appender->abandonments = open->abandonments;
     appender->hidden = row.entry.state.size - size;
     list_append(&open->appenders, &appender->link);
     *out = appender;
@@ -355,7 +364,8 @@ int appender_write(struct appender *appender, uint64_t offset, struct slice data
 
     if (code != 0 || data.size == 0)
         return code;
-    if (offset != OFFSET_END && !appender->by_line)
+    code = writer_check_end_known(file->writer->log, file->id, need, err);
+    if (code == 0 && offset != OFFSET_END && !appender->by_line)
         code = seek(appender, offset, now_ns, err);
     if (code != 0)
         return code;
@@ -372,8 +382,8 @@ void appender_commit(struct appender *appender, struct completion completion)
 
     if (finish(appender, &err) != 0) {
         complete(completion, &err);
-    } else if (file->abandoned) {
-        file->abandoned = false;
+    } else if (appender->abandonments != file->abandonments) {
+        appender->abandonments = file->abandonments;
         log_fail(writer->log, &err, ETIMEDOUT,
                  "moved to another branch before these records had their acks; they stay there");
         complete(completion, &err);

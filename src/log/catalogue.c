@@ -5,10 +5,6 @@
 #include <stdio.h>
 #include <string.h>
 
-enum {
-    SHOWN_ID_SIZE = 8
-};
-
 int log_fail(const struct log *log, struct error *err, int code, const char *format, ...)
 {
     char cause[sizeof err->text];
@@ -111,7 +107,7 @@ struct log *log_by_id(const struct node *node, const struct hash *id)
 struct log *log_find(const struct node *node, const char *name)
 {
     const char *at = strrchr(name, '@');
-    uint8_t id[SHOWN_ID_SIZE];
+    uint8_t id[LOG_SHOWN_ID_SIZE];
 
     for (struct log *log = map_get(&node->logs->by_name, slice_text(name)); log != NULL;
          log = log->next_of_name) {
@@ -184,7 +180,7 @@ static void settle_name(struct logs *logs, const char *name)
         } else if (log->shown_name == NULL && log_exists(log)) {
             struct buffer text = {0};
             buffer_print(&text, "%s@%s", name,
-                         hex_of(slice_of(log->charter.id.bytes, SHOWN_ID_SIZE)).text);
+                         hex_of(slice_of(log->charter.id.bytes, LOG_SHOWN_ID_SIZE)).text);
             log->shown_name = (char *)text.data;
         }
     }
@@ -207,6 +203,16 @@ void control_rank(const struct control *control, const struct hash *batch, uint8
     store_u64(rank + 9, hash_tag(batch));
 }
 
+/* What a fork trimmed is gone from some nodes for good, so the writer repeats its cuts. */
+static void keep_outranked(struct log *log, const struct control *loser,
+                           const struct control *winner)
+{
+    for (size_t i = 0; log->secrets.can_sign && i < loser->cut_count; i++) {
+        if (control_cut(winner, loser->cuts[i].strand).height < loser->cuts[i].height)
+            control_add_cut(&log->outranked, &loser->cuts[i]);
+    }
+}
+
 void log_take_control(struct log *log, const struct batch *batch)
 {
     struct control control;
@@ -216,11 +222,13 @@ void log_take_control(struct log *log, const struct batch *batch)
         return;
     control_rank(&control, &batch->tip.hash, rank);
     if (memcmp(rank, log->rank, RANK_SIZE) <= 0) {
+        keep_outranked(log, &control, &log->control);
         control_free(&control);
         return;
     }
     const bool newly_destroyed = control.destroyed && !log->control.destroyed;
     control.policy.encrypt = log->charter.policy.encrypt;
+    keep_outranked(log, &log->control, &control);
     control_free(&log->control);
     log->control = control;
     memcpy(log->rank, rank, RANK_SIZE);
@@ -343,6 +351,8 @@ static void log_free(struct log *log)
     buffer_free(&log->charter_wire);
     buffer_free(&log->control_stub);
     control_free(&log->control);
+    control_free(&log->outranked);
+    free(log->aging);
     graph_free(&log->graph);
     marks_free(&log->marks);
     history_free(&log->main);
@@ -350,6 +360,7 @@ static void log_free(struct log *log)
     free(log->spans.spans);
     peer_set_free(&log->placement.holders);
     free(log->progress);
+    free(log->surveyed);
     explicit_bzero(&log->secrets, sizeof log->secrets);
     free(log);
 }

@@ -34,6 +34,15 @@ bool secrets_fit(const struct log_secrets *secrets, const struct charter *charte
     return secret_equal(&check, &charter->key_check);
 }
 
+static bool ends_in_id(struct slice name)
+{
+    uint8_t id[LOG_SHOWN_ID_SIZE];
+    const size_t digits = 2 * sizeof id;
+
+    return name.size > digits && name.data[name.size - digits - 1] == '@' &&
+           hex_parse(slice_part(name, name.size - digits, digits), id, sizeof id);
+}
+
 int log_name_check(struct slice name, struct error *err)
 {
     if (name.size > LOG_NAME_SIZE_MAX)
@@ -41,6 +50,11 @@ int log_name_check(struct slice name, struct error *err)
                          LOG_NAME_SIZE_MAX);
     if (slice_ends_with(name, slice_text(".kv")) || slice_ends_with(name, slice_text(".queue")))
         return error_set(err, EINVAL, "a log's name cannot end in .kv or .queue");
+    if (ends_in_id(name))
+        return error_set(err, EINVAL,
+                         "a log's name cannot end in @ and %d hex digits, which tell two logs of "
+                         "one name apart",
+                         2 * LOG_SHOWN_ID_SIZE);
     return name_check(name, err);
 }
 

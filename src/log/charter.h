@@ -7,6 +7,7 @@
 enum {
     LOG_FORMAT_VERSION = 1,
     LOG_NAME_SIZE_MAX = 200, /* Leaves room for @ID in a file name. */
+    LOG_SHOWN_ID_SIZE = 8,
     CHARTER_NONCE_SIZE = 16,
     CHARTER_SIZE_MAX = 2048,
 };

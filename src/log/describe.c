@@ -13,7 +13,7 @@ struct facts {
     struct address head;
     struct view_summary records;
     uint64_t bytes;
-    uint64_t kept; /* Records whose bodies are on this node's disk. */
+    uint64_t kept;   /* Records whose bodies are on this node's disk. */
     size_t branches; /* Live ones, with main. */
     size_t closed_branches;
     size_t holes; /* Open ones. */
@@ -35,8 +35,8 @@ static struct facts gather(struct log *log)
         .writer = writer != NULL ? writer->name : "unknown",
         .head = {main->tip.totals.records, main->tip.last_record, HASH_SIZE},
         .records = history_summary(main),
-        .bytes = main->tip.totals.bytes - history_start(main).bytes - main->missing.bytes,
-        .kept = log_records_held(log) - history_start(main).records,
+        .bytes = main->tip.totals.bytes - history_removed(main).bytes - main->missing.bytes,
+        .kept = log_records_held(log) - history_removed(main).records,
         .branches = 1,
         .furthest = main->tip.totals.records,
     };
@@ -54,6 +54,14 @@ static struct facts gather(struct log *log)
     free(sides);
     free(holes);
     return facts;
+}
+
+struct log_counts log_count(struct log *log)
+{
+    const struct facts facts = gather(log);
+
+    return (struct log_counts){facts.head, facts.records.held, facts.bytes, facts.branches,
+                               facts.holes};
 }
 
 /* Calls `say` with a sentence for each thing that is wrong. */
@@ -186,6 +194,21 @@ static json_t *report_replicas(struct log *log, const struct facts *facts, uint6
     return replicas;
 }
 
+static json_t *json_head(const struct address *head)
+{
+    return head->number > 0 ? json_string(address_format(head).text) : json_null();
+}
+
+static json_t *report_surveyed(const struct surveyed *surveyed)
+{
+    const struct log_counts *counts = &surveyed->counts;
+
+    return json_pack("{s:o, s:o, s:o, s:o, s:o, s:o}", "name", json_name(surveyed->holder->name),
+                     "head", json_head(&counts->head), "records", json_count(counts->records),
+                     "bytes", json_count(counts->bytes), "branches", json_count(counts->branches),
+                     "holes", json_count(counts->holes));
+}
+
 static void report_log(struct log *log, struct report *report)
 {
     const struct facts facts = gather(log);
@@ -198,9 +221,7 @@ static void report_log(struct log *log, struct report *report)
     json_object_set_new(entry, "writer", json_name(facts.writer));
     json_object_set_new(entry, "is_writer", json_boolean(log_is_writer(log)));
     json_object_set_new(entry, "holder", json_boolean(log->placement.held));
-    json_object_set_new(entry, "head",
-                        facts.head.number > 0 ? json_string(address_format(&facts.head).text)
-                                              : json_null());
+    json_object_set_new(entry, "head", json_head(&facts.head));
     json_object_set_new(entry, "records", json_count(facts.records.held));
     json_object_set_new(entry, "kept", json_count(facts.kept));
     json_object_set_new(entry, "bytes", json_count(facts.bytes));
@@ -210,6 +231,8 @@ static void report_log(struct log *log, struct report *report)
     json_object_set_new(entry, "settings", policy_json(&log->control.policy, DIRECTORY_LOG));
     json_object_set_new(entry, "replicas", report_replicas(log, &facts, &lag));
     json_object_set_new(entry, "lag", json_count(lag));
+    if (log->surveyed != NULL && !log->placement.held && !log_is_writer(log))
+        json_object_set_new(entry, "at_holder", report_surveyed(log->surveyed));
     json_array_append_new(report->entries, entry);
     warn(log, &facts, add_warning, report->warnings);
 }

@@ -11,8 +11,12 @@ struct report;
 
 /* Adds an entry for each log, with name, kind, id, writer, is_writer, holder, head, records, bytes,
  * branches, holes, lag (records that the slowest replica lacks), settings, and replicas: an array
- * of {name, state, records, lag}. */
+ * of {name, state, records, lag}. The counts are of what this node has. If it is no holder and has
+ * surveyed the log, at_holder has a holder's name, head, records, bytes, branches and holes. */
 void logs_report(struct node *node, struct report *report);
+/* Asks the holders of the logs that this node neither holds nor writes, for the next report.
+ * Completes within a second, never with an error. */
+void logs_survey(struct node *node, struct completion completion);
 
 enum {
     COMMIT_BUCKETS = 12

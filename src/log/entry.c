@@ -117,7 +117,7 @@ void entry_put(struct buffer *entries, const struct entry *entry)
     if (entry->type == ENTRY_CHECKPOINT) {
         buffer_put_varint(&fields, entry->sequence);
         buffer_put_sized(&fields, entry->name);
-    } else if (entry->type == ENTRY_CLOSE_HOLE) {
+    } else if (entry->type == ENTRY_CLOSE_HOLE || entry->type == ENTRY_PASS_HOLE) {
         buffer_put_varint(&fields, entry->first);
         buffer_put_varint(&fields, entry->last);
     } else {
@@ -148,6 +148,7 @@ bool entry_next(struct reader *entries, struct entry *out)
         out->last = read_bounded(&fields, HEIGHT_MAX);
         break;
     case ENTRY_CLOSE_HOLE:
+    case ENTRY_PASS_HOLE:
         out->first = read_bounded(&fields, HEIGHT_MAX);
         out->last = read_bounded(&fields, HEIGHT_MAX);
         break;
@@ -184,7 +185,7 @@ static bool have_type(struct slice entries, enum entry_type first, enum entry_ty
 
 bool entries_have_marks(struct slice entries)
 {
-    return have_type(entries, ENTRY_CHECKPOINT, ENTRY_CLOSE_HOLE);
+    return have_type(entries, ENTRY_CHECKPOINT, ENTRY_PASS_HOLE);
 }
 
 bool entries_have_checkpoint(struct slice entries)

@@ -46,6 +46,7 @@ enum entry_type {
     ENTRY_CLOSE_BRANCH = 3, /* `strand`, up to height `last` */
     ENTRY_MERGED = 4,       /* Likewise, and its records are on this history too. */
     ENTRY_CLOSE_HOLE = 5,   /* Heights `first` to `last` */
+    ENTRY_PASS_HOLE = 6,    /* Likewise. It stays open, but files go on as if it had nothing. */
 };
 
 struct entry {
@@ -67,7 +68,7 @@ bool entry_next(struct reader *entries, struct entry *out);
 
 /* Decodes the control among well-formed `entries`; false if they have none. The caller frees it. */
 bool entries_control(struct slice entries, struct control *out);
-/* Whether they hold a checkpoint or close anything. */
+/* Whether they hold a checkpoint, or close or pass anything. */
 bool entries_have_marks(struct slice entries);
 bool entries_have_checkpoint(struct slice entries);
 bool entries_valid(struct slice entries);

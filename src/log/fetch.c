@@ -69,8 +69,9 @@ int need_gap(struct log *log, struct height_range heights, struct need *need)
         (covers(fetching->gap, heights) && env_now_ms(log->node->env) < fetching->gap_until_ms &&
          (fetching->gap_settled || !need->insist)))
         return 0;
-    need->first = heights.first;
-    need->last = heights.last;
+    /* Or a call that meets two lasting holes would ask for them by turns. */
+    need->first = need->asked_in_vain ? MIN(heights.first, need->asked_first) : heights.first;
+    need->last = need->asked_in_vain ? MAX(heights.last, need->asked_last) : heights.last;
     return wait_for(need, NEED_GAP);
 }
 
@@ -147,6 +148,19 @@ struct fetch {
     struct pull pull;
 };
 
+static bool every_holder_answered(struct log *log, const struct pull *pull)
+{
+    return pull->answers + log_placement(log)->held >= log->placement.holders.count;
+}
+
+/* Holders that are new or wiped have nothing yet, which does not make the log empty. Its writer
+ * goes on regardless. */
+static bool only_seems_empty(struct log *log, const struct pull *pull)
+{
+    return log->graph.count == 0 && !log->caught_up && !log_is_writer(log) && !pull->satisfied &&
+           !every_holder_answered(log, pull);
+}
+
 static void note_answers(const struct fetch *fetch, const struct error **err, struct error *own)
 {
     struct log *log = fetch->log;
@@ -157,11 +171,11 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
     if (need->kind == NEED_GAP) {
         need->asked_first = need->first;
         need->asked_last = need->last;
+        need->asked_in_vain = !pull->satisfied;
         log->fetching.gap = pull->heights;
         log->fetching.gap_until_ms = now_ms + GAP_REMEMBERED_MS;
         log->fetching.gap_settled = pull->all_answered;
-        log->fetching.gap_final =
-            pull->answers + log_placement(log)->held >= log->placement.holders.count;
+        log->fetching.gap_final = every_holder_answered(log, pull);
     } else if (need->kind == NEED_BODY && !pull->satisfied && log_exists(log)) {
         /* If a holder answered without it, it was trimmed there, and soon will be here. */
         log_fail(log, own, pull->answers > 0 || log_placement(log)->held ? EIO : EHOSTUNREACH,
@@ -169,14 +183,15 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
         *err = own;
     } else if (need->kind == NEED_REPLICAS) {
         const size_t wanted = reads_wanted(log, need);
-        const size_t answers = pull->answers + knows_the_log(log);
+        const size_t answers = only_seems_empty(log, pull) ? 0 : pull->answers + knows_the_log(log);
         if (answers < wanted && need->best_effort) {
             need->asked_replicas = true;
             return;
         }
         if (answers < wanted) {
             log_fail(log, own, EHOSTUNREACH,
-                     "needs %zu of its holders for a read, and %zu answered; see 'replfs peers'",
+                     "needs %zu of its holders for a read, and %zu answered with a copy; see "
+                     "'replfs peers'",
                      wanted, answers);
             *err = own;
             return;
@@ -249,11 +264,21 @@ static void start_next(struct log *log)
     }
 }
 
+/* Every commit of any log wakes those who wait for a writer, so that counts once in a tick. */
+static bool is_out_of_rounds(const struct log *log, struct need *need)
+{
+    const uint64_t tick = log->node->logs->upkeep_ticks;
+
+    need->rounds += need->kind != NEED_WRITER || need->writer_tick != tick;
+    need->writer_tick = tick;
+    return need->rounds > ROUNDS_MAX;
+}
+
 void log_await(struct log *log, struct need *need, struct completion completion)
 {
     if (log->node->closing) {
         complete_with(completion, ECANCELED, "the daemon is stopping");
-    } else if (++need->rounds > ROUNDS_MAX) {
+    } else if (is_out_of_rounds(log, need)) {
         complete_with(completion, EIO, "log '%s' keeps changing; try again",
                       shown(log_name(log)).text);
     } else if (need->kind == NEED_COMMIT) {

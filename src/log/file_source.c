@@ -44,13 +44,13 @@ static bool read_uncommitted(const struct tree *tree, uint64_t file, uint64_t of
     return true;
 }
 
-/* The first row whose size goes beyond `offset`, and the height of the one before it. */
-static int search(const struct tree *tree, uint64_t file, uint64_t offset, struct file_row *found,
-                  uint64_t *before, struct error *err)
+/* The first row from height `low` on whose size goes beyond `offset`, and the height of the one
+ * before it. */
+static int search(const struct tree *tree, uint64_t file, uint64_t offset, uint64_t low,
+                  struct file_row *found, uint64_t *before, struct error *err)
 {
     const struct log_rows rows = log_reader(tree->log);
     const struct place_filter filter = history_filter(tree->history);
-    uint64_t low = 0;
     int code = log_files_find(&rows, file, tree->history->tip.height, true, filter, found, err);
 
     *before = 0;
@@ -67,6 +67,21 @@ static int search(const struct tree *tree, uint64_t file, uint64_t offset, struc
         }
     }
     return code;
+}
+
+/* Batches can come back after the writer has given their offsets to later records. Those stand. */
+static int pass_superseded(const struct tree *tree, uint64_t file, uint64_t offset,
+                           struct file_row *row, uint64_t *before, struct error *err)
+{
+    for (;;) {
+        struct file_row seam;
+        int code = files_seam(tree, file, row->place.height, &seam, err);
+        if (code != 0 || file_row_start(&seam) > offset)
+            return code == ENOENT ? 0 : code;
+        code = search(tree, file, offset, seam.place.height, row, before, err);
+        if (code != 0)
+            return code;
+    }
 }
 
 static int report_missing(const struct tree *tree, const struct file_row *row, uint64_t before,
@@ -99,7 +114,9 @@ int file_source_read(struct content *content, const struct tree *tree, uint64_t 
     int code = log_files_find(&rows, content->file, content->next_row, false,
                               history_filter(tree->history), &row, err);
     if (code == ENOENT || (code == 0 && !entry_has(&row.entry, offset)))
-        code = search(tree, content->file, offset, &row, &before, err);
+        code = search(tree, content->file, offset, 0, &row, &before, err);
+    if (code == 0)
+        code = pass_superseded(tree, content->file, offset, &row, &before, err);
     if (code != 0)
         return code == ENOENT ? log_fail(log, err, EIO, "no longer keeps that part of the file")
                               : code;

@@ -43,6 +43,18 @@ int files_main_state(struct log *log, uint64_t file, struct file_row *out, struc
     return code != 0 ? code : files_state(&(struct tree){log, &log->main, true}, file, out, err);
 }
 
+int files_seam(const struct tree *tree, uint64_t file, uint64_t height, struct file_row *out,
+               struct error *err)
+{
+    const struct height_range *hole =
+        marks_passed_hole(&tree->log->marks, (struct height_range){height, height});
+    const struct log_rows rows = log_reader(tree->log);
+
+    return hole == NULL ? ENOENT
+                        : log_files_find(&rows, file, hole->last + 1, false,
+                                         history_filter(tree->history), out, err);
+}
+
 void files_add_unfinished(const struct tree *tree, struct file_state *state)
 {
     const struct open_file *open =

@@ -9,6 +9,12 @@ enum {
     LEFT_HISTORIES_MAX = 8,
 };
 
+/* How far a follower got on a branch that main has left. */
+struct bookmark {
+    struct tip reached;
+    uint64_t next;
+};
+
 struct follower {
     struct log *log;
     struct log_observer observer;
@@ -18,7 +24,7 @@ struct follower {
 
     uint64_t epoch;
     struct tip reached; /* Of the batch with the last record given; height 0 before the first. */
-    struct tip left[LEFT_HISTORIES_MAX]; /* How far it got on branches that main has left. */
+    struct bookmark left[LEFT_HISTORIES_MAX];
     size_t left_count;
     uint64_t given_before; /* The last number given on the branch left last. */
 
@@ -112,25 +118,42 @@ void follower_close(struct follower *follower)
         free(follower);
 }
 
+/* Raises `next` past what the follower had of this history when it was at the bookmark. */
+static int pass_given(struct follower *follower, const struct history *history,
+                      const struct bookmark *bookmark, uint64_t *next, struct error *err)
+{
+    const uint64_t shared = history_shared(history, &bookmark->reached);
+    struct totals given = {0};
+    const int code =
+        history_before(follower->log, history, shared + 1, &given, &follower->need, err);
+
+    *next = MAX(*next, MIN(given.records + 1, bookmark->next));
+    return code;
+}
+
 /* Main is on another branch: go on with the first of its records that has not been given. */
 static int change_branch(struct follower *follower, const struct history *history,
                          struct error *err)
 {
-    uint64_t shared = history_shared(history, &follower->reached);
-    struct totals given;
+    const struct bookmark here = {follower->reached, follower->next};
+    const uint64_t shared = history_shared(history, &here.reached);
+    const bool leaves = shared < here.reached.height;
 
-    if (shared < follower->reached.height) {
-        for (size_t i = 0; i < MIN(follower->left_count, LEFT_HISTORIES_MAX); i++) {
-            const uint64_t height = history_shared(history, &follower->left[i]);
-            shared = MAX(shared, height);
-        }
-        const int code =
-            history_before(follower->log, history, shared + 1, &given, &follower->need, err);
+    /* This node has only lost the newest batches, to damage, and they may well come back. */
+    if (leaves && shared == history->tip.height)
+        return ENODATA;
+    if (leaves || (here.reached.height == 0 && follower->left_count > 0)) {
+        uint64_t next = 1;
+        int code = pass_given(follower, history, &here, &next, err);
+        for (size_t i = 0; code == 0 && i < MIN(follower->left_count, LEFT_HISTORIES_MAX); i++)
+            code = pass_given(follower, history, &follower->left[i], &next, err);
         if (code != 0)
             return code;
-        follower->left[follower->left_count++ % LEFT_HISTORIES_MAX] = follower->reached;
-        follower->given_before = follower->next - 1;
-        follower->next = given.records + 1;
+        if (leaves) {
+            follower->left[follower->left_count++ % LEFT_HISTORIES_MAX] = here;
+            follower->given_before = here.next - 1;
+        }
+        follower->next = next;
         follower->reached = (struct tip){0};
     }
     follower->epoch = follower->log->epoch;

@@ -288,13 +288,13 @@ static void on_wants(void *context, struct peer *peer, const struct error *err, 
     buffer_free(&parcel);
 }
 
-static bool all_usable(const struct peer_set *peers)
+static size_t count_usable(const struct peer_set *peers)
 {
-    for (size_t i = 0; i < peers->count; i++) {
-        if (!peer_usable(peers->peers[i]))
-            return false;
-    }
-    return true;
+    size_t count = 0;
+
+    for (size_t i = 0; i < peers->count; i++)
+        count += peer_usable(peers->peers[i]);
+    return count;
 }
 
 void log_hand_over(struct log *log)
@@ -304,10 +304,12 @@ void log_hand_over(struct log *log)
     if (!may_hand_over(log) || log->handing_over || log->node->closing ||
         logs->handovers >= HANDOVERS_MAX || env_now_ms(log->node->env) < log->handover_due_ms)
         return;
-    /* With a holder down nothing can be dropped, and the others need hear only of what is new. */
+    /* With a holder down nothing can be dropped, and the others need hear only of what is new.
+     * With all down it would end at once and start the next log's, one call deeper for each. */
     const struct peer_set *holders = &log->placement.holders;
     const uint64_t state = log->generation + logs->cluster_changes;
-    if (holders->count == 0 || (!all_usable(holders) && log->offered_generation == state) ||
+    const size_t usable = count_usable(holders);
+    if (usable == 0 || (usable < holders->count && log->offered_generation == state) ||
         !has_offer(log))
         return;
 

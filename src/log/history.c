@@ -69,16 +69,38 @@ static struct cut floor_below(const struct log *log, const struct run *oldest)
     return floor;
 }
 
-static void sum_up(struct history *history)
+/* Of the heights that are absent before a segment, those that retention removed are no hole. */
+static struct cut floor_of(const struct log *log, const struct history *history, size_t index)
+{
+    const struct segment *segment = &history->segments[index];
+
+    if (index == 0)
+        return history->floor;
+    const struct cut next = {.height = segment[-1].last + 1, .before = segment[-1].after};
+    struct cut cut = next.height < segment->run->first ? floor_below(log, segment->run) : next;
+    cut.before.records = MAX(cut.before.records, next.before.records);
+    cut.before.bytes = MAX(cut.before.bytes, next.before.bytes);
+    return cut.height > next.height ? cut : next;
+}
+
+static void add_difference(struct totals *sum, struct totals from, struct totals to)
+{
+    sum->records += to.records - MIN(from.records, to.records);
+    sum->bytes += to.bytes - MIN(from.bytes, to.bytes);
+}
+
+static void sum_up(const struct log *log, struct history *history)
 {
     for (size_t i = 0; i < history->count; i++) {
         struct gap gap;
+        history->segments[i].floor = floor_of(log, history, i);
         history->outlined |= history->segments[i].run->keeping == KEEPING_OUTLINE;
         if (history_gap(history, i, &gap)) {
             history->gap_count++;
-            history->missing.records += gap.after.records - gap.before.records;
-            history->missing.bytes += gap.after.bytes - gap.before.bytes;
+            add_difference(&history->missing, gap.before, gap.after);
         }
+        if (i > 0)
+            add_difference(&history->trimmed, history->segments[i - 1].after, gap.before);
     }
 }
 
@@ -99,7 +121,8 @@ static void build(struct log *log, struct history *history, const struct vertex 
     struct totals after = history->tip.totals;
     size_t index = history->count;
     for (const struct vertex *vertex = top; vertex != NULL; vertex = vertex->parent) {
-        history->segments[--index] = (struct segment){&vertex->run, height, after};
+        history->segments[--index] =
+            (struct segment){.run = &vertex->run, .last = height, .after = after};
         height = vertex->parent_height;
         if (vertex->parent == NULL)
             history->floor = floor_below(log, &vertex->run);
@@ -108,7 +131,7 @@ static void build(struct log *log, struct history *history, const struct vertex 
         else
             after = tip_or_estimate(log, &vertex->parent->run, height).totals;
     }
-    sum_up(history);
+    sum_up(log, history);
 }
 
 static const struct vertex *natural_main(const struct log *log)
@@ -258,10 +281,10 @@ bool history_gap(const struct history *history, size_t index, struct gap *out)
 {
     const struct segment *segment = &history->segments[index];
 
-    out->heights.first = index > 0 ? segment[-1].last + 1 : history->floor.height;
+    out->heights.first = segment->floor.height;
     out->heights.last = segment->run->first - 1;
     out->after = segment->run->before;
-    out->before = index > 0 ? segment[-1].after : history->floor.before;
+    out->before = segment->floor.before;
     /* Only a writer that signs nonsense can make totals shrink. */
     out->before.records = MIN(out->before.records, out->after.records);
     out->before.bytes = MIN(out->before.bytes, out->after.bytes);
@@ -275,6 +298,14 @@ struct totals history_start(const struct history *history)
     if (history->count == 0)
         return history->tip.totals;
     return history_gap(history, 0, &gap) ? gap.before : gap.after;
+}
+
+struct totals history_removed(const struct history *history)
+{
+    const struct totals start = history_start(history);
+
+    return (struct totals){start.records + history->trimmed.records,
+                           start.bytes + history->trimmed.bytes};
 }
 
 /* The highest height of `strand` that the lineage, followed up to `top`, passes through. */

@@ -9,6 +9,7 @@ struct segment {
     const struct run *run;
     uint64_t last;
     struct totals after;
+    struct cut floor; /* Where it would start if nothing were missing before it. */
 };
 
 /* Heights that are missing before a segment. */
@@ -25,6 +26,7 @@ struct history {
     struct cut floor; /* Where it starts: 1, or above what retention has removed. */
     size_t gap_count;
     struct totals missing; /* In all the gaps. */
+    struct totals trimmed; /* Between segments: an archive keeps what lies below. */
     bool outlined;         /* Some segment is only an outline. */
 };
 
@@ -47,8 +49,9 @@ size_t history_reaching(const struct history *history, uint64_t height);
 /* The segment with `height`, or NULL. */
 const struct segment *history_at(const struct history *history, uint64_t height);
 struct place_filter history_filter(const struct history *history);
-/* The totals of what retention has removed. */
+/* The totals of what retention has removed below the first segment, and of all that it has. */
 struct totals history_start(const struct history *history);
+struct totals history_removed(const struct history *history);
 struct point history_end(const struct history *history);
 /* The gap before the segment at `index`; false if there is none. */
 bool history_gap(const struct history *history, size_t index, struct gap *out);

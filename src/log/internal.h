@@ -33,6 +33,23 @@ struct progress {
     uint64_t records;
 };
 
+/* What `replfs status` shows of a log. Branches and holes are the open ones. */
+struct log_counts {
+    struct address head;
+    uint64_t records;
+    uint64_t bytes;
+    uint64_t branches;
+    uint64_t holes;
+};
+
+/* What a holder last said of a log that this node does not hold. */
+struct surveyed {
+    uint64_t survey;
+    struct peer *holder;
+    uint64_t reach; /* As log_records_held counts. */
+    struct log_counts counts;
+};
+
 /* What was last asked of other replicas: see fetch.c. */
 struct fetching {
     bool busy;
@@ -42,6 +59,22 @@ struct fetching {
     uint64_t gap_until_ms;
     bool gap_settled; /* Every holder that is not known to be down has answered. */
     bool gap_final;   /* Every holder has. */
+};
+
+/* How far main went at some moments of the steady clock, oldest first: see retention.c. */
+enum {
+    SIGHTINGS_MAX = 10
+};
+
+struct aging {
+    uint64_t epoch;
+    uint64_t aged_height; /* Every batch up to here has been seen for `aged_ms`. */
+    uint64_t aged_ms;
+    size_t count;
+    struct sighting {
+        uint64_t height;
+        uint64_t at_ms;
+    } sightings[SIGHTINGS_MAX];
 };
 
 struct log {
@@ -81,7 +114,8 @@ struct log {
     struct placement placement;
     struct progress *progress;
     size_t progress_count;
-    bool caught_up; /* It has had all that another holder had, since it became one. */
+    struct surveyed *surveyed; /* NULL until one has. */
+    bool caught_up;            /* It has had all that another holder had, since it became one. */
     struct fetching fetching;
     uint64_t used_ms;    /* When it was last read. */
     uint64_t fetched_ms; /* When stubs last came. */
@@ -97,7 +131,9 @@ struct log {
     bool retaining;
     uint64_t retain_due_ms;
     uint64_t retain_retry_ms;
-    struct totals trimmed; /* By this node's newest trim. */
+    struct totals trimmed;    /* By this node's newest trim. */
+    struct aging *aging;      /* NULL until age is first checked. */
+    struct control outranked; /* Only cuts: those of a fork's control that `control` lacks. */
     bool merging;
     bool handing_over;
     uint64_t handover_due_ms;
@@ -137,6 +173,7 @@ struct logs {
     size_t handovers;
     size_t progress_calls;
     size_t progress_turn;
+    uint64_t surveys;
     size_t queued_bytes;     /* Accepted by writers and not committed. */
     size_t unfinished_bytes; /* Accepted by appenders and not yet records. */
     struct list waiting_for_room;
@@ -194,6 +231,12 @@ void progress_ask_clock(struct node *node, struct peer *peer,
                         void (*answered)(void *, struct peer *, const struct error *, struct slice),
                         void *context);
 bool progress_read_clock(struct slice answer, int64_t *wall_ns);
+
+/* describe.c and survey.c */
+
+/* The log must be arranged. */
+struct log_counts log_count(struct log *log);
+void survey_open(struct logs *logs);
 
 /* Background work. Each starts what is due and returns. */
 

@@ -59,11 +59,6 @@ static int find_row(const struct tree *tree, uint64_t file, uint64_t height, boo
     return log_files_find(&rows, file, height, below, history_filter(tree->history), out, err);
 }
 
-static uint64_t start_of(const struct file_row *row)
-{
-    return row->entry.state.size - row->entry.added;
-}
-
 static int ask_for_outline(const struct tree *tree, uint64_t below, struct need *need)
 {
     const struct history *history = tree->history;
@@ -88,7 +83,7 @@ static int skip_trimmed(const struct tree *tree, const struct file_state *file,
         return 0;
     if (code != 0)
         return code;
-    layout_skip(layout, 0, start_of(&row));
+    layout_skip(layout, 0, file_row_start(&row));
     return ask_for_outline(tree, row.place.height, need);
 }
 
@@ -111,23 +106,61 @@ static bool only_closed_between(const struct tree *tree, uint64_t low, uint64_t 
     return true;
 }
 
-static int skip_hole(const struct tree *tree, uint64_t file, struct height_range hole,
-                     struct layout *layout, struct error *err)
+/* Skips what the file lacks between its last row below `*height` and its first from there on, and
+ * moves `height` to the latter. ENOENT if there is none. */
+static int skip_up_to_row(const struct tree *tree, uint64_t file, uint64_t *height,
+                          struct layout *layout, struct error *err)
 {
     struct file_row below = {0};
     struct file_row above;
-    int code = find_row(tree, file, hole.last, false, &above, err);
+    int code = find_row(tree, file, *height, false, &above, err);
 
     if (code != 0)
-        return code == ENOENT ? 0 : code;
-    code = find_row(tree, file, hole.first, true, &below, err);
+        return code;
+    code = find_row(tree, file, *height - 1, true, &below, err);
     if (code == ENOENT)
-        below = (struct file_row){.place.height = above.entry.state.first_height - 1};
+        below = (struct file_row){.place.height = MAX(above.entry.state.first_height, 1) - 1};
     else if (code != 0)
         return code;
+    /* Of the offsets that a returned batch leaves out, later records may have taken some. */
+    struct file_row seam;
+    code = files_seam(tree, file, above.place.height, &seam, err);
+    if (code != 0 && code != ENOENT)
+        return code;
     if (only_closed_between(tree, below.place.height, above.place.height))
-        layout_skip(layout, below.entry.state.size, start_of(&above));
+        layout_skip(layout, below.entry.state.size,
+                    MIN(file_row_start(&above), file_row_start(code == 0 ? &seam : &above)));
+    *height = above.place.height;
     return 0;
+}
+
+/* Whether heights are absent before the segment, and all of them trimmed or in a closed hole. */
+static bool follows_closed(const struct tree *tree, size_t index)
+{
+    const struct segment *segment = &tree->history->segments[index];
+    struct gap gap;
+
+    if (history_gap(tree->history, index, &gap))
+        return marks_close_hole(&tree->log->marks, gap.heights);
+    return index > 0 && segment[-1].last + 1 < segment->run->first;
+}
+
+/* One step passes every hole between two rows, so a file pays only for the holes among its own. */
+static int skip_closed(const struct tree *tree, const struct file_state *file,
+                       struct layout *layout, struct error *err)
+{
+    const struct history *history = tree->history;
+    int code = 0;
+
+    for (size_t i = history_reaching(history, file->first_height); code == 0 && i < history->count;
+         i++) {
+        uint64_t height = history->segments[i].run->first;
+        if (follows_closed(tree, i)) {
+            code = skip_up_to_row(tree, file->id, &height, layout, err);
+            i = history_reaching(history, height);
+        }
+    }
+    return code == ENOENT ? 0 : code;
 }
 
 int layout_of_file(const struct tree *tree, const struct file_state *file, struct layout *out,
@@ -135,8 +168,8 @@ int layout_of_file(const struct tree *tree, const struct file_state *file, struc
 {
     const struct history *history = tree->history;
     const bool trimmed = file->first_height < history->floor.height;
-    const bool may_skip = history->gap_count > 0 && tree->log->marks.hole_count > 0;
-    struct gap gap;
+    const bool may_skip = (history->gap_count > 0 && tree->log->marks.closed_holes.count > 0) ||
+                          history->trimmed.bytes > 0;
 
     if (!(file->flags & FILE_BY_LINE) || (!trimmed && !may_skip))
         return 0;
@@ -144,11 +177,7 @@ int layout_of_file(const struct tree *tree, const struct file_state *file, struc
     int code = history->outlined ? 0 : need_gaps(tree->log, history, 0, need);
     if (code == 0 && trimmed)
         code = skip_trimmed(tree, file, out, need, err);
-    for (size_t i = 0; code == 0 && may_skip && i < history->count; i++) {
-        if (history_gap(history, i, &gap) && marks_close_hole(&tree->log->marks, gap.heights))
-            code = skip_hole(tree, file->id, gap.heights, out, err);
-    }
-    return code;
+    return code == 0 && may_skip ? skip_closed(tree, file, out, err) : code;
 }
 
 int view_file_shape(const struct view *view, const struct file_state *file, uint64_t *size,

@@ -73,6 +73,7 @@ libcore_a_SOURCES += \
 	src/log/service.c \
 	src/log/shape.h \
 	src/log/stream.c \
+	src/log/survey.c \
 	src/log/sweep.c \
 	src/log/topics.c \
 	src/log/verify.c \
@@ -100,3 +101,13 @@ check_PROGRAMS += tests/sim/views_test
 TESTS += tests/sim/views_test
 tests_sim_views_test_CFLAGS = $(TEST_CFLAGS)
 tests_sim_views_test_LDADD = $(SIM_LIBS)
+
+check_PROGRAMS += tests/sim/trims_test
+TESTS += tests/sim/trims_test
+tests_sim_trims_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_trims_test_LDADD = $(SIM_LIBS)
+
+check_PROGRAMS += tests/sim/absences_test
+TESTS += tests/sim/absences_test
+tests_sim_absences_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_absences_test_LDADD = $(SIM_LIBS)

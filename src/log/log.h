@@ -66,11 +66,13 @@ struct need {
     bool insist;          /* Ask for a gap again, unless every replica has answered. */
     uint64_t asked_first; /* The gap that has been asked for. */
     uint64_t asked_last;
+    bool asked_in_vain; /* Some of it is still missing. */
     bool asked_replicas;
     bool best_effort; /* Too few of them answering is no error. */
     bool committed;
     uint32_t rounds;
-    uint64_t reads; /* The caller may set this, in place of the log's setting. */
+    uint64_t writer_tick; /* When a wait for the writer last counted as a round. */
+    uint64_t reads;       /* The caller may set this, in place of the log's setting. */
 };
 
 /* `need` lasts until the completion. */

@@ -5,7 +5,8 @@ void marks_free(struct marks *marks)
     for (size_t i = 0; i < marks->checkpoint_count; i++)
         free(marks->checkpoints[i].name);
     free(marks->checkpoints);
-    free(marks->holes);
+    free(marks->closed_holes.ranges);
+    free(marks->passed_holes.ranges);
     map_clear(&marks->by_name, NULL);
     map_clear(&marks->closings, free);
     *marks = (struct marks){0};
@@ -38,6 +39,12 @@ static void add_closing(struct marks *marks, const struct entry *entry)
         closing->merged = MAX(closing->merged, entry->last);
 }
 
+static void add_range(struct height_ranges *holes, const struct entry *entry)
+{
+    holes->ranges = grow(holes->ranges, holes->count, sizeof *holes->ranges);
+    holes->ranges[holes->count++] = (struct height_range){entry->first, entry->last};
+}
+
 static void add_row(void *context, const struct mark_row *row)
 {
     struct marks *marks = context;
@@ -50,8 +57,10 @@ static void add_row(void *context, const struct mark_row *row)
         } else if (entry.type == ENTRY_CLOSE_BRANCH || entry.type == ENTRY_MERGED) {
             add_closing(marks, &entry);
         } else if (entry.type == ENTRY_CLOSE_HOLE) {
-            marks->holes = grow(marks->holes, marks->hole_count, sizeof *marks->holes);
-            marks->holes[marks->hole_count++] = (struct height_range){entry.first, entry.last};
+            add_range(&marks->closed_holes, &entry);
+            add_range(&marks->passed_holes, &entry);
+        } else if (entry.type == ENTRY_PASS_HOLE) {
+            add_range(&marks->passed_holes, &entry);
         }
     }
 }
@@ -70,18 +79,20 @@ static int compare_ranges(const void *a, const void *b)
                    ((const struct height_range *)b)->first);
 }
 
-static void join_holes(struct marks *marks)
+/* Joins those that overlap, and with a `reach` of 1 those that touch. */
+static void join_holes(struct height_ranges *holes, uint64_t reach)
 {
+    struct height_range *ranges = holes->ranges;
     size_t count = 0;
 
-    sort(marks->holes, marks->hole_count, sizeof *marks->holes, compare_ranges);
-    for (size_t i = 0; i < marks->hole_count; i++) {
-        if (count > 0 && marks->holes[i].first <= marks->holes[count - 1].last + 1)
-            marks->holes[count - 1].last = MAX(marks->holes[count - 1].last, marks->holes[i].last);
+    sort(ranges, holes->count, sizeof *ranges, compare_ranges);
+    for (size_t i = 0; i < holes->count; i++) {
+        if (count > 0 && ranges[i].first <= ranges[count - 1].last + reach)
+            ranges[count - 1].last = MAX(ranges[count - 1].last, ranges[i].last);
         else
-            marks->holes[count++] = marks->holes[i];
+            ranges[count++] = ranges[i];
     }
-    marks->hole_count = count;
+    holes->count = count;
 }
 
 int marks_load(struct marks *marks, const struct log_rows *rows, struct error *err)
@@ -96,7 +107,8 @@ int marks_load(struct marks *marks, const struct log_rows *rows, struct error *e
     sort(loaded.checkpoints, loaded.checkpoint_count, sizeof(struct mark), compare_checkpoints);
     for (size_t i = 0; i < loaded.checkpoint_count; i++)
         map_put(&loaded.by_name, slice_text(loaded.checkpoints[i].name), &loaded.checkpoints[i]);
-    join_holes(&loaded);
+    join_holes(&loaded.closed_holes, 1);
+    join_holes(&loaded.passed_holes, 0);
     marks_free(marks);
     *marks = loaded;
     return 0;
@@ -109,18 +121,29 @@ struct closing marks_closing(const struct marks *marks, uint64_t strand)
     return closing != NULL ? *closing : (struct closing){0};
 }
 
-bool marks_close_hole(const struct marks *marks, struct height_range hole)
+static const struct height_range *find_around(const struct height_ranges *holes,
+                                              struct height_range inner)
 {
     size_t low = 0;
 
-    for (size_t high = marks->hole_count; low < high;) {
+    for (size_t high = holes->count; low < high;) {
         const size_t middle = low + (high - low) / 2;
-        if (marks->holes[middle].first <= hole.first)
+        if (holes->ranges[middle].first <= inner.first)
             low = middle + 1;
         else
             high = middle;
     }
-    return low > 0 && marks->holes[low - 1].last >= hole.last;
+    return low > 0 && holes->ranges[low - 1].last >= inner.last ? &holes->ranges[low - 1] : NULL;
+}
+
+bool marks_close_hole(const struct marks *marks, struct height_range hole)
+{
+    return find_around(&marks->closed_holes, hole) != NULL;
+}
+
+const struct height_range *marks_passed_hole(const struct marks *marks, struct height_range heights)
+{
+    return find_around(&marks->passed_holes, heights);
 }
 
 const struct mark *marks_find(const struct marks *marks, const char *name)

@@ -104,6 +104,8 @@ static int find_target(struct merge *merge, const struct tree *branch,
     struct file_row row;
     int code = known != NULL ? 0 : choose_target(merge, branch, entry, out, err);
 
+    if (code == 0 && known == NULL)
+        code = writer_check_end_known(branch->log, out->id, &merge->attempt.need, err);
     if (code != 0)
         return code;
     const uint64_t id = known != NULL ? *known : out->id;

@@ -242,7 +242,9 @@ static int resize(struct log *log, uint64_t file, uint64_t size, struct need *ne
     if (size - shown_size > ZERO_FILL_MAX)
         return log_fail(log, err, EFBIG, "fills at most %s with zeros at once",
                         format_size(ZERO_FILL_MAX).text);
-    code = open_file_finish(log->writer, file, err);
+    code = writer_check_end_known(log, file, need, err);
+    if (code == 0)
+        code = open_file_finish(log->writer, file, err);
     if (code == 0)
         code = files_main_state(log, file, &row, err);
     if (code == 0)

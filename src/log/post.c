@@ -118,7 +118,7 @@ static int append(struct post *post, struct writer *writer, struct error *err)
     if (code == 0)
         code = files_main_state(log, file.id, &row, err);
     if (code == 0)
-        code = writer_check_end_known(log, &row, &post->attempt.need, err);
+        code = writer_check_end_known(log, file.id, &post->attempt.need, err);
     if (code != 0)
         return code;
     post->heights.first = MAX(writer->height + (writer->drafts.count == 0), 1);

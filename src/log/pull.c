@@ -161,7 +161,9 @@ static void ask_next(struct puller *puller)
     for (; !pull->satisfied && puller->next < puller->sources.count; puller->next++) {
         const struct peer *peer = puller->sources.peers[puller->next];
         const bool holder = puller->next < puller->holder_count;
-        if (puller->log->node->closing || (!holder && puller->full_copies > 0))
+        /* A holder that is up to date may still have a hole, which a stand-in can fill. */
+        if (puller->log->node->closing ||
+            (!holder && pull->kind == PULL_NEWS && puller->full_copies > 0))
             break;
         if (peer_usable(peer)) {
             ask(puller);

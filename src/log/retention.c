@@ -3,6 +3,8 @@
 #include "src/log/fetch.h"
 #include "src/log/writer.h"
 
+#include <string.h>
+
 enum {
     AGE_CHECK_MIN_MS = 1000,
     AGE_CHECK_MAX_MS = 3600 * 1000,
@@ -36,6 +38,37 @@ static bool is_too_large(const struct log *log)
     return limit != POLICY_UNSET && kept > limit && kept - limit > limit / 4;
 }
 
+/* A batch's time never falls below that of the one before, so one append under a clock that was
+ * ahead makes all later ones look young. What this process has seen for long enough is old whatever
+ * it says. */
+static void watch_age(struct log *log)
+{
+    const uint64_t age_ms = log->control.policy.retain_age_ms;
+    const uint64_t now_ms = env_now_ms(log->node->env);
+
+    if (log->aging == NULL)
+        log->aging = allocate(sizeof *log->aging);
+    struct aging *aging = log->aging;
+    if (aging->epoch != log->epoch || aging->aged_ms != age_ms)
+        *aging = (struct aging){.epoch = log->epoch, .aged_ms = age_ms};
+    while (aging->count > 0 && now_ms - aging->sightings[0].at_ms >= age_ms) {
+        aging->aged_height = aging->sightings[0].height;
+        memmove(aging->sightings, aging->sightings + 1, --aging->count * sizeof *aging->sightings);
+    }
+    if (aging->count == 0 || (aging->count < SIGHTINGS_MAX &&
+                              now_ms - aging->sightings[aging->count - 1].at_ms >= age_ms / 8))
+        aging->sightings[aging->count++] = (struct sighting){log->main.tip.height, now_ms};
+}
+
+static uint64_t aged_height(const struct log *log)
+{
+    const struct aging *aging = log->aging;
+
+    return aging->epoch == log->epoch && aging->aged_ms == log->control.policy.retain_age_ms
+               ? aging->aged_height
+               : 0;
+}
+
 /* The first height to keep. */
 static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
 {
@@ -56,6 +89,7 @@ static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
         const int64_t oldest_ns = MAX(trim->now_ns, 0) - (int64_t)policy->retain_age_ms * NS_PER_MS;
         code = history_search(log, main, MEASURE_TIME, (uint64_t)oldest_ns, &height, need, err);
         *floor = MAX(*floor, code == ENOENT ? main->tip.height + 1 : height);
+        *floor = MAX(*floor, aged_height(log) + 1);
     }
     return code == ENOENT ? 0 : code;
 }
@@ -91,15 +125,36 @@ static bool keeps_strand(const struct history *main, uint64_t floor, uint64_t st
     return false;
 }
 
-/* Another branch goes once it is no newer than what main loses. */
+/* Another branch goes once it is no newer than what main loses. A closed one also goes with the
+ * last checkpoint, without which it could become main again. */
 static void cut_branches(const struct log *log, uint64_t floor, int64_t time_ns,
                          struct control *control)
 {
+    const struct marks *marks = &log->marks;
+    const bool unpins = marks->checkpoint_count > 0 &&
+                        marks->checkpoints[marks->checkpoint_count - 1].point.height < floor;
+
     for (size_t i = 0; i < log->graph.count; i++) {
         const struct tip *tip = &log->graph.vertices[i].run.tip;
-        if (tip->time_ns <= time_ns && !keeps_strand(&log->main, floor, tip_strand(tip)))
+        const bool closed = marks_closing(marks, tip_strand(tip)).closed >= tip->height;
+        if ((tip->time_ns <= time_ns || (unpins && closed)) &&
+            !keeps_strand(&log->main, floor, tip_strand(tip)))
             control_add_cut(control, &(struct cut){tip_strand(tip), tip->height + 1, tip->totals});
     }
+}
+
+/* Returns whether the control lacked any. */
+static bool repeat_outranked(struct log *log, struct control *control)
+{
+    bool lacked = false;
+
+    for (size_t i = 0; i < log->outranked.cut_count; i++) {
+        const struct cut *cut = &log->outranked.cuts[i];
+        lacked |= control_cut(control, cut->strand).height < cut->height;
+        control_add_cut(control, cut);
+    }
+    control_free(&log->outranked);
+    return lacked;
 }
 
 static int edit(struct revision *revision, struct control *control, struct error *err)
@@ -118,11 +173,13 @@ static int edit(struct revision *revision, struct control *control, struct error
         code = log_tip_at(log, segment->run, floor - 1, &last, &revision->attempt.need, err);
     if (code != 0)
         return code;
+    const bool repeats = repeat_outranked(log, control);
     /* A trim is a batch too, so one that removes no record would never be the last. */
     if (before.records <= trimmed_so_far(log).records)
-        return EALREADY;
+        return repeats ? 0 : EALREADY;
     cut_main(&log->main, floor, before, control);
-    cut_branches(log, floor, last.time_ns, control);
+    /* A time that is still to come says nothing of which branch is older. */
+    cut_branches(log, floor, last.time_ns <= trim->now_ns ? last.time_ns : INT64_MIN, control);
     log->trimmed = before;
     return 0;
 }
@@ -179,20 +236,24 @@ void log_retain(struct log *log)
     const struct policy *policy = &log->control.policy;
     struct env *env = log->node->env;
     struct error err;
+    const bool repeats = log->outranked.cut_count > 0;
 
-    if ((policy->retain_bytes == POLICY_UNSET && policy->retain_age_ms == POLICY_UNSET) ||
+    if ((policy->retain_bytes == POLICY_UNSET && policy->retain_age_ms == POLICY_UNSET &&
+         !repeats) ||
         log->retaining || !log_is_writer(log) || log->control.destroyed || log->node->closing ||
         env_now_ms(env) < log->retain_retry_ms || log_arrange(log, &err) != 0)
         return;
     const bool by_age = policy->retain_age_ms != POLICY_UNSET &&
                         env_now_ms(env) >= log->retain_due_ms &&
                         log->main.tip.totals.records > trimmed_so_far(log).records;
-    if (!by_age && !is_too_large(log))
+    if (!by_age && !repeats && !is_too_large(log))
         return;
-    if (by_age)
+    if (by_age) {
+        watch_age(log);
         log->retain_due_ms =
             env_now_ms(env) +
             MIN(MAX(policy->retain_age_ms / 8, AGE_CHECK_MIN_MS / 2), AGE_CHECK_MAX_MS);
+    }
 
     struct trim *trim = allocate(sizeof *trim);
     trim->revision = (struct revision){.edit = edit, .completion = {trimmed, trim}};

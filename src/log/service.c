@@ -4,16 +4,11 @@
 #include "src/log/push.h"
 #include "src/log/recovery.h"
 #include "src/log/writer.h"
+#include "src/util/wait_group.h"
 
 enum {
     UPKEEP_MS = 1000,
     CACHE_AGE_TICKS = 5
-};
-
-struct flush {
-    size_t waiting;
-    struct error failure;
-    struct completion completion;
 };
 
 struct restoration {
@@ -117,6 +112,7 @@ static int logs_open(struct node *node, struct error *err)
     push_open(logs);
     log_pull_open(logs);
     progress_open(logs);
+    survey_open(logs);
     handoff_open(logs);
     export_open(logs);
     topics_open(logs);
@@ -167,26 +163,13 @@ static void logs_reload(struct node *node)
     }
 }
 
-static void flushed(void *context, const struct error *err)
-{
-    struct flush *flush = context;
-
-    if (err != NULL)
-        flush->failure = *err;
-    if (--flush->waiting > 0)
-        return;
-    complete(flush->completion, flush->failure.code != 0 ? &flush->failure : NULL);
-    free(flush);
-}
-
 static void logs_flush(struct node *node, struct completion completion)
 {
-    struct flush *flush = allocate(sizeof *flush);
+    struct wait_group *group = wait_group_new(completion);
 
-    *flush = (struct flush){.waiting = node->logs->count + 1, .completion = completion};
     for (size_t i = node->logs->count; i > 0; i--)
-        writer_flush(node->logs->all[i - 1], (struct completion){flushed, flush});
-    flushed(flush, NULL);
+        writer_flush(node->logs->all[i - 1], wait_group_share(group));
+    wait_group_end(group, NULL);
 }
 
 static uint64_t logs_to_hand_over(struct node *node)

@@ -6,18 +6,15 @@
 
 int stream_lay_out(struct content *content, const struct history *history, struct need *need)
 {
-    struct gap gap;
-
     if (need_gaps(content->view.log, history, content->laid_out + 1, need) != 0)
         return EAGAIN;
+    /* What retention took before the content saw it is passed over like a hole. */
     for (size_t i = history_reaching(history, content->laid_out + 1); i < history->count; i++) {
-        const bool has_gap = history_gap(history, i, &gap);
-        /* What retention took before the content saw it is passed over like a hole. */
-        if (i == 0 && content->laid_out < gap.heights.last)
-            layout_skip(&content->layout, content->laid_out_bytes, gap.after.bytes);
-        else if (has_gap && gap.heights.last > content->laid_out)
-            layout_skip(&content->layout, MAX(gap.before.bytes, content->laid_out_bytes),
-                        gap.after.bytes);
+        const struct segment *segment = &history->segments[i];
+        const uint64_t from = i > 0 ? segment[-1].after.bytes : 0;
+        if (segment->run->first - 1 > content->laid_out)
+            layout_skip(&content->layout, MAX(from, content->laid_out_bytes),
+                        segment->run->before.bytes);
     }
     content->laid_out = MAX(content->laid_out, history->tip.height);
     content->laid_out_bytes = MAX(content->laid_out_bytes, history->tip.totals.bytes);

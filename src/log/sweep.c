@@ -16,23 +16,40 @@ static struct stretch whole_run(const struct run *run)
     };
 }
 
-static bool find_trimmed(const struct log *log, struct stretch *out)
+static bool ends_on_main(struct log *log, const struct run *run)
+{
+    struct error err;
+    const struct segment *segment =
+        log_arrange(log, &err) == 0 ? history_at(&log->main, run->tip.height) : NULL;
+
+    return segment != NULL && segment->run == run;
+}
+
+/* Other branches go first: one that outlasted the checkpoint which closed it could be main for a
+ * moment, and be appended to. */
+static bool find_trimmed(struct log *log, struct stretch *out)
 {
     const struct control *control = &log->control;
+    bool found = false;
 
     if (!control->destroyed && control->cut_count == 0)
         return false;
     for (size_t i = 0; i < log->graph.count; i++) {
         const struct run *run = &log->graph.vertices[i].run;
         const uint64_t cut = log_own_cut(log, tip_strand(&run->tip));
-        if (run->first < cut) {
+        if (run->first >= cut)
+            continue;
+        const bool urgent = control->destroyed || !ends_on_main(log, run);
+        if (urgent || !found) {
             *out = whole_run(run);
             out->last = MIN(out->last, cut - 1);
             out->after = control_cut(control, out->strand).before;
-            return true;
         }
+        if (urgent)
+            return true;
+        found = true;
     }
-    return false;
+    return found;
 }
 
 static bool find_unused(struct log *log, struct stretch *out)

@@ -31,8 +31,8 @@ struct view_summary history_summary(const struct history *history)
             summary.last = history->segments[i - 1].after.records;
     }
     if (summary.first != 0)
-        summary.held =
-            history->tip.totals.records - history_start(history).records - history->missing.records;
+        summary.held = history->tip.totals.records - history_removed(history).records -
+                       history->missing.records;
     return summary;
 }
 

@@ -81,7 +81,7 @@ void writer_move(struct writer *writer, const struct tip *tip, uint32_t lane)
     struct map_cursor cursor = {0};
 
     for (struct open_file *file; (file = map_next(&writer->open_files, &cursor)) != NULL;) {
-        file->abandoned |= file->height > writer->settled;
+        file->abandonments += file->height > writer->settled;
         file->height = 0;
     }
     writer->started = true;

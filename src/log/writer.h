@@ -36,9 +36,9 @@ struct open_file {
     struct writer *writer;
     uint64_t id;
     uint32_t mode;
-    char *path;      /* To make it again on a history that lacks it. */
-    uint64_t height; /* Of its last change. */
-    bool abandoned;  /* The writer left that change's history before a quorum had it. */
+    char *path;            /* To make it again on a history that lacks it. */
+    uint64_t height;       /* Of its last change. */
+    uint64_t abandonments; /* Times that the writer left a change's history before its quorum. */
     int64_t modified_ns;
     struct buffer unfinished; /* Written without O_APPEND, and not yet a record. */
     int64_t unfinished_ns;
@@ -202,9 +202,8 @@ int open_file_finish(struct writer *writer, uint64_t id, struct error *err);
 /* Makes records of everything unfinished. */
 void appenders_finish(struct writer *writer);
 /* Appending after a hole that hides the file's end would give two records one offset. So this fails
- * with EIO unless such a hole will never be filled. */
-int writer_check_end_known(struct log *log, const struct file_row *row, struct need *need,
-                           struct error *err);
+ * with EIO while a holder may have the hole's batches, and otherwise logs that it is passed. */
+int writer_check_end_known(struct log *log, uint64_t file, struct need *need, struct error *err);
 /* Appends zeros to a file that has nothing unfinished. */
 void writer_append_zeros(struct writer *writer, const struct file_state *file, uint64_t count);
 

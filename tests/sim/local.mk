@@ -16,6 +16,7 @@ libsim_a_SOURCES = \
 	tests/sim/report.c \
 	tests/sim/signatures.c \
 	tests/sim/sim.h \
+	tests/sim/views.c tests/sim/views.h \
 	tests/sim/world.c tests/sim/world.h
 
 check_PROGRAMS += tests/sim/gossip_test

@@ -8,156 +8,7 @@
 #include "tests/sim/forge.h"
 #include "tests/sim/logs.h"
 #include "tests/sim/meeting.h"
-
-#define YEAR_NS (INT64_C(365) * 86400 * NS_PER_SECOND)
-
-struct reading {
-    struct log *log;
-    const char *name;
-    struct buffer bytes;
-    struct follower *follower;
-    struct branch branch;
-};
-
-static void create(struct sim_node *node, const char *setting)
-{
-    struct policy policy = policy_default(DIRECTORY_LOG);
-    struct sim_wait wait;
-
-    assert_int_equal(policy_set(&policy, DIRECTORY_LOG, true, setting, NULL), 0);
-    log_directory.create(node->node, "log", &policy, sim_completion(&wait));
-    sim_succeed(node->sim, &wait);
-}
-
-static int try_post(struct sim_node *node, const char *path, const char *body, struct posted *out)
-{
-    const struct posting posting = {path, slice_text(body), strchr(body, '\n') != NULL, 0, {0}};
-    struct sim_wait wait;
-
-    log_post(sim_log(node, "log"), &posting, out, sim_completion(&wait));
-    return sim_await(node->sim, &wait);
-}
-
-/* By line, if the body has a line end. */
-static struct posted post(struct sim_node *node, const char *path, const char *body)
-{
-    struct posted posted;
-
-    assert_int_equal(try_post(node, path, body, &posted), 0);
-    return posted;
-}
-
-static void checkpoint(struct sim_node *node, const char *name, const char *at)
-{
-    struct sim_wait wait;
-
-    log_checkpoint(sim_log(node, "log"), name, at, sim_completion(&wait));
-    sim_succeed(node->sim, &wait);
-}
-
-static int read_file(void *context, struct need *need, struct error *err)
-{
-    struct reading *reading = context;
-    const struct view view = view_main(reading->log);
-    struct content *content = NULL;
-    struct file_state file;
-    int code = view_lookup(&view, FILE_ROOT, reading->name, &file, need, err);
-
-    if (code == 0)
-        code = content_open_file(&content, &view, file.id, need, err);
-    if (code == 0)
-        code = content_read(content, 0, MIB, &reading->bytes, need, err);
-    content_close(content);
-    return code;
-}
-
-static int read_holes(void *context, struct need *need, struct error *err)
-{
-    struct reading *reading = context;
-
-    return log_describe_holes(reading->log, &reading->bytes, need, err);
-}
-
-static void assert_read(struct sim_node *node, int (*read)(void *, struct need *, struct error *),
-                        const char *name, const char *expected, int code)
-{
-    struct reading reading = {.log = sim_log(node, "log"), .name = name};
-    struct error err;
-
-    assert_int_equal(sim_attempt(node, reading.log, 0, read, &reading, &err), code);
-    assert_string_equal(buffer_text(&reading.bytes), expected);
-    buffer_free(&reading.bytes);
-}
-
-static void assert_stream(struct sim_node *node, const char *expected)
-{
-    struct buffer bytes = {0};
-    struct error err;
-
-    assert_int_equal(sim_stream(node, sim_log(node, "log"), &bytes, &err), 0);
-    assert_string_equal(buffer_text(&bytes), expected);
-    buffer_free(&bytes);
-}
-
-static int open_follower(void *context, struct need *need, struct error *err)
-{
-    struct reading *reading = context;
-
-    return follower_open(&reading->follower, reading->log, 1, false, (struct completion){0}, need,
-                         err);
-}
-
-static struct reading follow(struct sim_node *node)
-{
-    struct reading reading = {.log = sim_log(node, "log")};
-    struct error err;
-
-    assert_int_equal(sim_attempt(node, reading.log, 0, open_follower, &reading, &err), 0);
-    return reading;
-}
-
-/* All that the follower has been given, after two more seconds. */
-static const char *followed(struct sim *sim, struct reading *reading)
-{
-    struct record record;
-    struct error err;
-
-    for (int i = 0; i < 20; i++, sim_run(sim, 100)) {
-        while (follower_next(reading->follower, &record, &err) == 0)
-            buffer_put_slice(&reading->bytes, record.body);
-    }
-    return buffer_text(&reading->bytes);
-}
-
-static void unfollow(struct reading *reading)
-{
-    follower_close(reading->follower);
-    buffer_free(&reading->bytes);
-}
-
-static int find_side_branch(void *context, struct need *need, struct error *err)
-{
-    struct reading *reading = context;
-    struct branch *branches;
-    size_t count;
-    const int code = log_branches(reading->log, &branches, &count, need, err);
-
-    if (code == 0) {
-        assert_int_equal(count, 2);
-        reading->branch = branches[1];
-        free(branches);
-    }
-    return code;
-}
-
-static struct branch side_branch(struct sim_node *node)
-{
-    struct reading reading = {.log = sim_log(node, "log")};
-    struct error err;
-
-    assert_int_equal(sim_attempt(node, reading.log, 0, find_side_branch, &reading, &err), 0);
-    return reading.branch;
-}
+#include "tests/sim/views.h"
 
 /* A log of five batches, of which only `missing` has the third. Node 0 is its writer. */
 static void forge_hole(struct sim *sim, struct buffer *missing)
@@ -225,17 +76,6 @@ SCENARIO(a_follower_waits_at_a_hole_while_a_silent_replica_may_have_it, 1)
     assert_string_equal(followed(sim, &alone), "one\ntwo\nfour\nfive\n");
     unfollow(&alone);
     buffer_free(&missing);
-}
-
-static void delete_batch(struct sim_node *node, uint64_t height)
-{
-    struct log *log = sim_log(node, "log");
-    struct stretch stretch = {0,  vertex_strand(&log->graph.vertices[0]), height, height, false,
-                              {0}};
-    struct sim_wait wait;
-
-    log_drop(log, &stretch, sim_completion(&wait));
-    sim_succeed(node->sim, &wait);
 }
 
 SCENARIO(a_file_written_by_line_skips_a_hole_once_it_is_closed, 1)
@@ -434,6 +274,8 @@ SCENARIO(two_logs_made_under_one_name_both_survive, 1)
     sim_isolate(sim->nodes[0], false);
     sim_run(sim, 20000);
     buffer_print(&other, "log@%.16s", hex_of(BYTES_OF(id)).text);
+    assert_int_equal(log_name_check(buffer_slice(&other), NULL), EINVAL);
+    assert_int_equal(log_name_check(slice_text("log@home"), NULL), 0);
     for (size_t i = 0; i < 2; i++) {
         assert_stream(sim->nodes[i], "older\n");
         assert_string_equal(log_name(sim_log(sim->nodes[i], buffer_text(&other))),
