@@ -22,11 +22,12 @@ enum http_method {
 
 /* Who may call a route on api-listen. Whoever can open the socket may call every route. */
 enum http_access {
-    ACCESS_SOCKET, /* Nobody. */
-    ACCESS_WRITE,  /* A write token for the directory that the first parameter names. */
-    ACCESS_READ,   /* A token that may read that directory. */
-    ACCESS_TOKEN,  /* Any valid token. */
-    ACCESS_OPEN,   /* Anybody. */
+    ACCESS_SOCKET,  /* Nobody. */
+    ACCESS_WRITE,   /* A write token for the directory that the first parameter names. */
+    ACCESS_READ,    /* A token that may read that directory. */
+    ACCESS_SUMMARY, /* The same without a log's seal: for what every member sees. */
+    ACCESS_TOKEN,   /* Any valid token. */
+    ACCESS_OPEN,    /* Anybody. */
 };
 
 /* In a pattern, {name} matches one non-empty path segment and a final {name...} all the rest:

@@ -190,10 +190,10 @@ static bool may_read(struct http_request *request, const char *escaped_name)
 {
     struct buffer name = {0};
     struct error err;
-    const bool allowed =
-        http_token(request) == NULL || (text_unescape(slice_text(escaped_name), &name) &&
-                                        api_authorize(http_daemon(request), http_token(request),
-                                                      ACCESS_READ, buffer_text(&name), &err) == 0);
+    const bool allowed = http_token(request) == NULL ||
+                         (text_unescape(slice_text(escaped_name), &name) &&
+                          api_authorize(http_daemon(request), http_token(request), ACCESS_SUMMARY,
+                                        buffer_text(&name), &err) == 0);
 
     buffer_free(&name);
     return allowed;

@@ -11,7 +11,8 @@ int api_open(struct daemon *daemon, struct error *err);
 /* After node_stop and the `closed` of every stream, and before node_close. */
 void api_close(struct daemon *daemon);
 
-/* Whether `token` gives ACCESS_TOKEN, or ACCESS_READ or ACCESS_WRITE to the directory `name`.
- * Fails with EKEYREJECTED for a wrong or revoked token and EACCES for one that gives less. */
+/* Whether `token` gives ACCESS_TOKEN, or a higher access to the directory `name`. Fails with
+ * EKEYREJECTED for a wrong or revoked token, EACCES for one that gives less, and EROFS or ENOKEY if
+ * this node lacks the key of the log that the access takes. */
 int api_authorize(struct daemon *daemon, const char *token, enum http_access access,
                   const char *name, struct error *err);

@@ -17,7 +17,7 @@ static bool token_reads(struct node *node, const char *token, const json_t *entr
     const char *escaped = json_string_value(json_object_get(entry, "name"));
     struct buffer name = {0};
     const bool reads = escaped != NULL && text_unescape(slice_text(escaped), &name) &&
-                       token_check(node, token, ACCESS_READ, buffer_text(&name), NULL) == 0;
+                       token_check(node, token, ACCESS_SUMMARY, buffer_text(&name), NULL) == 0;
 
     buffer_free(&name);
     return reads;

@@ -1,11 +1,13 @@
 /* A token reads rft1.ID.SECRET, both in hex. The registry maps "token/" and ID to a grant; the
- * bytes are in docs/http-api.md. */
+ * bytes are in docs/protocol/cluster.md. Any member can write there, so a grant on a log counts
+ * only with the seal of the log's key. */
 #include "daemon/api/tokens.h"
 
 #include "daemon/api/api.h"
 #include "daemon/api/tables.h"
 #include "src/cluster/collection.h"
 #include "src/cluster/registry.h"
+#include "src/log/keys.h"
 #include "src/util/units.h"
 
 #include <stdio.h>
@@ -13,6 +15,7 @@
 
 #define TOKEN_PREFIX "rft1."
 #define KEY_PREFIX "token/"
+#define REVOKED_SUFFIX "/revoked"
 
 enum {
     GRANT_VERSION = 1,
@@ -51,13 +54,16 @@ struct grant {
     struct hash directory; /* So that a later directory of the same name is not covered. */
     int64_t created_ns;
     char name[NAME_SIZE_MAX + 1];
+    /* A node that can only decrypt a log must be able to check a token that may write it too. */
+    struct secret reading_seal;
+    struct secret writing_seal;
 };
 
-static struct label key_of(const struct token_id *id)
+static struct label key_of(const struct token_id *id, const char *suffix)
 {
     struct label key;
 
-    snprintf(key.text, sizeof key.text, KEY_PREFIX "%.16s", hex_of(BYTES_OF(*id)).text);
+    snprintf(key.text, sizeof key.text, KEY_PREFIX "%.16s%s", hex_of(BYTES_OF(*id)).text, suffix);
     return key;
 }
 
@@ -91,13 +97,15 @@ static bool grant_decode(struct slice value, struct grant *grant)
     read_into(&reader, &grant->directory, sizeof grant->directory);
     grant->created_ns = (int64_t)read_u64(&reader);
     read_into(&reader, grant->name, read_bounded(&reader, NAME_SIZE_MAX));
+    read_into(&reader, &grant->reading_seal, sizeof grant->reading_seal);
+    read_into(&reader, &grant->writing_seal, sizeof grant->writing_seal);
     return !reader.failed;
 }
 
 static void grant_put(struct node *node, const struct token_id *id, const struct grant *grant,
                       struct completion completion)
 {
-    const struct label key = key_of(id);
+    const struct label key = key_of(id, "");
     struct buffer value = {0};
 
     buffer_put_u8(&value, GRANT_VERSION);
@@ -106,15 +114,49 @@ static void grant_put(struct node *node, const struct token_id *id, const struct
     buffer_put_slice(&value, BYTES_OF(grant->directory));
     buffer_put_u64(&value, (uint64_t)grant->created_ns);
     buffer_put_sized(&value, slice_text(grant->name));
+    buffer_put_slice(&value, BYTES_OF(grant->reading_seal));
+    buffer_put_slice(&value, BYTES_OF(grant->writing_seal));
     registry_put(node, slice_text(key.text), buffer_slice(&value), completion);
     buffer_free(&value);
 }
 
 static bool grant_find(const struct node *node, const struct token_id *id, struct grant *grant)
 {
-    const struct registry_entry *entry = registry_get(node, slice_text(key_of(id).text));
+    const struct registry_entry *entry = registry_get(node, slice_text(key_of(id, "").text));
 
-    return entry != NULL && grant_decode(entry->value, grant);
+    if (entry == NULL || !grant_decode(entry->value, grant))
+        return false;
+    if (registry_get(node, slice_text(key_of(id, REVOKED_SUFFIX).text)) != NULL)
+        grant->right = RIGHT_REVOKED;
+    return true;
+}
+
+static int grant_seal(const struct log *log, const struct token_id *id, const struct grant *grant,
+                      bool writing, struct secret *seal, struct error *err)
+{
+    const struct {
+        struct token_id id;
+        uint8_t right;
+        struct secret proof;
+    } statement = {*id, (uint8_t)grant->right, grant->proof};
+
+    _Static_assert(sizeof statement == TOKEN_ID_SIZE + 1 + KEY_SIZE, "a statement has no padding");
+    return log_key_seal(log, writing, slice_of(&statement, sizeof statement), seal, err);
+}
+
+/* A node that lacks the key refuses here and now: the key might arrive while the request waits. */
+static int check_seal(const struct log *log, const struct token_id *id, const struct grant *grant,
+                      bool writing, struct error *err)
+{
+    struct secret seal;
+    const int code = grant_seal(log, id, grant, writing, &seal, err);
+
+    if (code != 0 || secret_equal(&seal, writing ? &grant->writing_seal : &grant->reading_seal))
+        return code;
+    return error_set(err, EKEYREJECTED,
+                     "the token was not made with the key of log '%s'; 'replfs token create' on "
+                     "its writer makes one",
+                     shown(log_name(log)).text);
 }
 
 static bool directory_identity(const struct node *node, const char *name, struct hash *out)
@@ -164,11 +206,13 @@ static int check(struct node *node, struct derivation *last, const char *token,
         return error_set(err, EACCES, "the token is for %s'%s'",
                          strcmp(name, grant.name) == 0 ? "another directory named " : "",
                          shown(grant.name).text);
-    if (access != ACCESS_READ && grant.right != RIGHT_WRITE)
+    if (access != ACCESS_READ && access != ACCESS_SUMMARY && grant.right != RIGHT_WRITE)
         return error_set(err, EACCES,
                          "the token may only read; 'replfs token create NAME write' makes one "
                          "that may write");
-    return 0;
+
+    const struct log *log = access != ACCESS_SUMMARY ? log_find(node, name) : NULL;
+    return log != NULL ? check_seal(log, &id, &grant, access != ACCESS_READ, err) : 0;
 }
 
 int token_check(struct node *node, const char *token, enum http_access access, const char *name,
@@ -242,45 +286,64 @@ static json_t *grant_json(const struct token_id *id, const struct grant *grant)
                                 format_time(grant->created_ns).text));
 }
 
-static void list_grant(void *context, const struct registry_entry *entry)
+/* The tokens in force. */
+struct census {
+    const struct node *node;
+    size_t count;
+    json_t *grants; /* NULL to count only. */
+};
+
+static void visit_grant(void *context, const struct registry_entry *entry)
 {
     const size_t skipped = strlen(KEY_PREFIX);
+    struct census *census = context;
     struct token_id id;
     struct grant grant;
 
-    if (hex_parse(slice_part(entry->key, skipped, entry->key.size - skipped), id.bytes,
-                  TOKEN_ID_SIZE) &&
-        grant_decode(entry->value, &grant) && grant.right != RIGHT_REVOKED)
-        json_array_append_new(context, grant_json(&id, &grant));
+    if (!hex_parse(slice_part(entry->key, skipped, entry->key.size - skipped), id.bytes,
+                   TOKEN_ID_SIZE) ||
+        !grant_find(census->node, &id, &grant) || grant.right == RIGHT_REVOKED)
+        return;
+    census->count++;
+    if (census->grants != NULL)
+        json_array_append_new(census->grants, grant_json(&id, &grant));
+}
+
+static size_t count_grants(const struct node *node, json_t *grants)
+{
+    struct census census = {.node = node, .grants = grants};
+
+    registry_each(node, KEY_PREFIX, visit_grant, &census);
+    return census.count;
 }
 
 static void handle_list(struct http_request *request)
 {
     json_t *grants = must_exist(json_array());
 
-    registry_each(http_node(request), KEY_PREFIX, list_grant, grants);
+    count_grants(http_node(request), grants);
     api_sort_by_name(grants);
     http_reply_json(request, 200, grants);
-}
-
-static void count_grant(void *context, const struct registry_entry *entry)
-{
-    size_t *count = context;
-    struct grant grant;
-
-    *count += grant_decode(entry->value, &grant) && grant.right != RIGHT_REVOKED;
 }
 
 static void issue(struct http_request *request, struct grant *grant)
 {
     struct node *node = http_node(request);
+    const struct log *log = log_find(node, grant->name);
     struct token_id id;
     struct secret secret;
+    struct error err;
 
     node->env->random(node->env, &id, sizeof id);
     node->env->random(node->env, &secret, sizeof secret);
     grant->proof = proof_of(&id, &secret);
     grant->created_ns = node->env->wall_ns(node->env);
+    if (log != NULL && ((grant->right == RIGHT_WRITE &&
+                         grant_seal(log, &id, grant, true, &grant->writing_seal, &err) != 0) ||
+                        grant_seal(log, &id, grant, false, &grant->reading_seal, &err) != 0)) {
+        http_reply_error(request, &err);
+        return;
+    }
 
     json_t *result = grant_json(&id, grant);
     json_object_set_new(result, "token",
@@ -295,14 +358,12 @@ static void handle_create(struct http_request *request)
     struct grant grant = {0};
     struct error err;
     bool write = false;
-    size_t count = 0;
 
     if (api_directory(request) == NULL)
         return;
-    registry_each(http_node(request), KEY_PREFIX, count_grant, &count);
     if (http_query_bool(request, "write", &write, &err) != 0) {
         http_reply_error(request, &err);
-    } else if (count >= TOKENS_MAX) {
+    } else if (count_grants(http_node(request), NULL) >= TOKENS_MAX) {
         http_reply_failure(request, EDQUOT, "a cluster has at most %d tokens; revoke some first",
                            TOKENS_MAX);
     } else {
@@ -329,6 +390,10 @@ static void handle_revoke(struct http_request *request)
                            "no token has the id %s; 'replfs token list' shows the ids",
                            hex_of(BYTES_OF(id)).text);
     } else {
+        /* No member can take the mark back. The grant changes too, as a full registry takes no
+         * new key. */
+        registry_put(http_node(request), slice_text(key_of(&id, REVOKED_SUFFIX).text),
+                     slice_text(""), (struct completion){0});
         grant.right = RIGHT_REVOKED;
         grant_put(http_node(request), &id, &grant,
                   api_reply_later(request, grant_json(&id, &grant)));

@@ -28,7 +28,7 @@ These may stand before or after the command. *--* ends the options.
 
 *-s*, *--store* _DIR_
 	The store. The default is *$REPLFS_STORE*, else _/var/lib/replfs_ for root,
-	else _$XDG_DATA_HOME/replfs_.
+	else _$XDG_DATA_HOME/replfs_, else _~/.local/share/replfs_.
 
 *--json*
 	Print the result as JSON. Errors stay text, on standard error.
@@ -66,9 +66,8 @@ These may stand before or after the command. *--* ends the options.
 
 *stop* [*--back-in* _DURATION_]
 	Commit, say goodbye to the peers, unmount, and return once the daemon has
-	ended. If none runs it clears the store's dead mounts, and succeeds.
-	With *--back-in*, peers wait so long before
-	they take over this node's messages.
+	ended. If none runs it clears the store's dead mounts, and succeeds. With
+	*--back-in*, peers wait so long before they take over this node's messages.
 
 *status*
 	Show the logs with their lag, branches and holes, the key-value stores,
@@ -110,8 +109,9 @@ These may stand before or after the command. *--* ends the options.
 	Change settings, all or none. For a log, run it on the writer.
 
 *destroy* _NAME_ [*-y*, *--yes*]
-	Delete it on every node but those with *keep-all*. On a terminal it asks
-	for the name; elsewhere it needs *--yes*.
+	Delete it on every node. For a log, run it on the writer; nodes with
+	*keep-all* keep their copy of a log. On a terminal it asks for the name;
+	elsewhere it needs *--yes*.
 
 *where* _NAME_ [_KEY_]
 	Print the nodes that should hold it, one a line.
@@ -162,7 +162,9 @@ These may stand before or after the command. *--* ends the options.
 
 *token create* _NAME_ *read*|*write*
 	Print a bearer token for HTTP clients of _NAME_, good on every node that
-	has *api-listen* set. A token that may write may also read.
+	has *api-listen* set. A token that may write may also read. One that writes
+	a log, or reads an encrypted one, must be made on a node with the key for
+	that, such as the log's writer.
 
 *token list*
 	List the ids of the tokens in force.

@@ -67,7 +67,8 @@ const struct verb verb_token_create = {
     .summary = "Print a token for an HTTP client",
     .details = "The token is for one log, key-value store or queue, and works on every node that\n"
                "has api-listen set. One that may write may also read. Clients send it as\n"
-               "'Authorization: Bearer TOKEN'.\n",
+               "'Authorization: Bearer TOKEN'. To make one that writes a log, or reads an\n"
+               "encrypted one, run this on a node that has the key for that, such as the writer.\n",
     .operands_min = 2,
     .operands_max = 2,
     .run = run_create,

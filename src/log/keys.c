@@ -42,6 +42,25 @@ int log_key_export(struct log *log, bool read_only, struct buffer *text, struct 
     return 0;
 }
 
+int log_key_seal(const struct log *log, bool writing, struct slice statement, struct secret *seal,
+                 struct error *err)
+{
+    const struct secret *key = writing ? &log->secrets.signing : log_reading_key(log);
+
+    *seal = (struct secret){{0}};
+    if (writing ? !log->secrets.can_sign : key == NULL && log->charter.policy.encrypt) {
+        const struct peer *writer = cluster_find(log->node, &log->control.writer);
+        return log_fail(log, err, writing ? EROFS : ENOKEY,
+                        "has no key for %s on this node; do this on its writer, node %s, or bring "
+                        "the key with 'replfs key export' and 'key import'",
+                        writing ? "writing" : "reading",
+                        writer != NULL ? shown(writer->name).text : "unknown");
+    }
+    if (key != NULL)
+        *seal = secret_derive(key, "replfs seal 1", statement);
+    return 0;
+}
+
 static void list_stretches(struct indexing *indexing)
 {
     const struct graph *graph = &indexing->log->graph;

@@ -11,3 +11,9 @@ int log_key_export(struct log *log, bool read_only, struct buffer *text, struct 
  * completion. A key for writing makes this node the writer, and the old one read-only. */
 void log_key_import(struct node *node, const char *text, struct buffer *name,
                     struct completion completion);
+
+/* A seal on `statement` that only nodes with the log's key can make, and so check: the signing key
+ * if `writing`, else the reading key. Without that key it fails with EROFS or ENOKEY, and names the
+ * writer. Reading a log that is not encrypted takes no key, and its seal is zeros. */
+int log_key_seal(const struct log *log, bool writing, struct slice statement, struct secret *seal,
+                 struct error *err);

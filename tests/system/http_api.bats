@@ -50,6 +50,40 @@ follow() { curl_for "$2" "$3" "follow?$4" && spawn "$1" "${CURL[@]}" --no-show-e
 
 numbers_in() { jq -j 'select(.number) | "\(.number) "' "$SANDBOX/$1.out"; }
 
+hex() { od -An -v -tx1 | tr -d ' \n'; }
+unhex() { basenc --base16 --decode <<<"${1^^}"; }
+sized() { printf '%02x%s' "${#1}" "$(printf %s "$1" | hex)"; }
+
+# derive KEY PURPOSE BYTES, in hex: D of docs/formats/log.md.
+derive() {
+    { printf '%s\0' "$2" && unhex "$3"; } | openssl dgst -sha256 -binary |
+        openssl dgst -sha256 -mac HMAC -macopt "hexkey:$1" -binary | hex
+}
+
+# key_of [--read-only]: the secret of $LOG, in hex.
+key_of() { on a key export "$LOG" "$@" | sed -E 's/.*(.{64}).{8}$/\1/'; }
+
+# grant TOKEN RIGHT [READING KEY] [SIGNING KEY]: member b offers node a an entry of its own making
+# for $LOG. Without keys, its seals are zeros.
+grant() {
+    local id secret seed proof value key
+    IFS=. read -r _ id secret <<<"$1"
+    proof=$(derive "$secret" 'replfs token 1' "$id")
+    value=010$2$proof$(sed -n 's/^id: //p' "$(mount_of a)/$LOG/status")$(printf '%016d' 0)$(sized "$LOG")
+    for key in "${3-}" "${4-}"; do
+        value+=$([[ $key ]] && derive "$key" 'replfs seal 1' "${id}0$2$proof" || printf '%064d' 0)
+    done
+    read -r _ _ seed _ <"$(store_of b)/identity"
+    "$TOP/tests/system/tools/wire.py" key "$seed" "$SANDBOX/member.pem"
+    GRANT_VERSION=$((${GRANT_VERSION:-10} + 1))
+    # The value has 128 to 255 bytes, so its size is that byte and a 1.
+    unhex "$(sized "token/$id")$(printf '%02x%02x01' "$GRANT_VERSION" $((${#value} / 2)))$value" |
+        curl -sS --fail-with-body --noproxy '*' --max-time 60 --insecure --cert "$SANDBOX/member.pem" \
+            --data-binary @- "https://$(node_setting a listen)/peer/v1/registry-offer"
+}
+
+own_token() { echo "rft1.$(openssl rand -hex 8).$(openssl rand -hex 32)"; }
+
 @test "a camera appends a picture with curl, and a reader gets it by address from another node" {
     local address
     head -c 100000 /dev/urandom >"$SANDBOX/frame"
@@ -113,6 +147,61 @@ numbers_in() { jq -j 'select(.number) | "\(.number) "' "$SANDBOX/$1.out"; }
     refused 403 "is for '$LOG'" a "$WRITE" /v1/logs/absent/heads
     https a "  $READ " heads --fail
     https a "" /healthz --fail
+}
+
+@test "a member without a log's key cannot give itself a token that writes it" {
+    local own
+    own=$(own_token)
+    run -1 on b token create "$LOG" write
+    says "on its writer, node a"
+    eventually https a "$(on b token create "$LOG" read)" heads --fail
+    grant "$own" 2
+    https a "$own" heads --fail
+    refused 401 "not made with the key" a "$own" records?file=f -d x
+    grant "$READ" 2
+    refused 401 "not made with the key" a "$READ" records?file=f -d x
+    prints "" cat "$(mount_of a)/$LOG/stream"
+    grant "$own" 2 "" "$(key_of)"
+    https a "$own" records?file=f -d x --fail
+}
+
+@test "a member without a log's key cannot give itself a token that decrypts it" {
+    local own path
+    own=$(own_token)
+    LOG=$LOG-vault
+    on a create "$LOG" encrypt=yes
+    WRITE=$(on a token create "$LOG" write)
+    READ=$(on a token create "$LOG" read)
+    post file=f secret
+    on a sync
+    run -1 on b token create "$LOG" read
+    says "on its writer, node a"
+    grant "$own" 1
+    for path in records/1 heads follow?from=1; do
+        refused 401 "not made with the key" a "$own" "$path"
+    done
+    prints secret https a "$READ" records/1
+    refused 403 "no key for reading" b "$READ" records/1
+    https b "$READ" /v1/status | jq -e --arg name "$LOG" '[.logs[].name] == [$name]'
+
+    # The reading key checks tokens of both kinds, and makes none that writes.
+    on a key export "$LOG" --read-only | on b key import
+    prints secret https b "$READ" records/1
+    prints secret https b "$WRITE" records/1
+    eventually prints secret https a "$(on b token create "$LOG" read)" records/1
+    run -1 on b token create "$LOG" write
+    grant "$own" 2 "$(key_of --read-only)" "$(key_of --read-only)"
+    prints secret https a "$own" records/1
+    refused 401 "not made with the key" a "$own" records?file=f -d x
+}
+
+@test "a member cannot bring a revoked token back with its sealed entry" {
+    grant "$WRITE" 2 "" "$(key_of)"
+    post file=f before
+    on a token revoke "$WRITE"
+    GRANT_VERSION=100 grant "$WRITE" 2 "" "$(key_of)"
+    refused 401 revoked a "$WRITE" records?file=f -d x
+    on a token list --json | jq -e --arg id "$(cut -d. -f2 <<<"$WRITE")" 'all(.id != $id)'
 }
 
 @test "no token reaches the routes of the command" {
