@@ -59,6 +59,46 @@ of _KEY_ all survive in *.conflicts/*_KEY_ until the next write.
 *status*
 	Counts and settings.
 
+# SETTINGS
+
+*replfs create* and *replfs set* take these as _KEY_=_VALUE_. Defaults are in
+parentheses.
+
+## Logs and key-value stores
+
+*replicas* (3)
+	How many nodes hold the log, or each key: a number or *all*.
+
+*acks* (1 for a log, 2 for keys), *reads* (likewise)
+	How many nodes fsync a write before it returns; how many a read asks. A
+	number, *majority* or *all*.
+
+## Logs
+
+*retain-age*, *retain-bytes* (none)
+	Trim records that are older than this, or that lie before the newest so
+	many bytes.
+
+*writer-keeps* (none)
+	How many bytes of replicated history the writer itself keeps.
+
+*encrypt* (no)
+	Hide records and file names from nodes without the key. Only at creation.
+
+## Queues
+
+*failures* (auto: 1, or 0 on a lone node)
+	How many of a message's owners may be lost.
+
+*min-rtt* (0)
+	Choose owners at least this far away; 0 chooses at random.
+
+*lease* (30s), *max-attempts* (10)
+	How long a claim lasts; how many may fail before a message is dead.
+
+*max-messages* (10000000)
+	How many messages a node may have to deliver.
+
 # ERRORS
 
 *EPERM*
@@ -90,5 +130,5 @@ cat ~/logs/door/tail/10
 
 # SEE ALSO
 
-*replfs*(1), *replfs.conf*(5), *replfsd*(8), and tree.md, kv.md and queues.md in
-the manual.
+*replfs*(1), *replfs.conf*(5), *replfsd*(8), and tree.md, replication.md, kv.md
+and queues.md in the manual.
