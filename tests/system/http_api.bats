@@ -15,14 +15,18 @@ setup_file() {
     B_URL=https://$(node_setting b api-listen)
 }
 
-# Each test has a log of its own, with a token of each kind.
-setup() {
-    test_begin
-    LOG=log$BATS_TEST_NUMBER
-    on a create "$LOG"
+# use_log NAME [SETTING]...: makes $LOG, with a token of each kind.
+use_log() {
+    LOG=$1
+    on a create "$@"
     WRITE=$(on a token create "$LOG" write)
     READ=$(on a token create "$LOG" read)
     on a sync
+}
+
+setup() {
+    test_begin
+    use_log "log$BATS_TEST_NUMBER"
 }
 
 # Sets $CURL to the command for `NODE TOKEN PATH`. A path without a first slash is inside the log.
@@ -168,10 +172,7 @@ own_token() { echo "rft1.$(openssl rand -hex 8).$(openssl rand -hex 32)"; }
 @test "a member without a log's key cannot give itself a token that decrypts it" {
     local own path
     own=$(own_token)
-    LOG=$LOG-vault
-    on a create "$LOG" encrypt=yes
-    WRITE=$(on a token create "$LOG" write)
-    READ=$(on a token create "$LOG" read)
+    use_log "$LOG-vault" encrypt=yes
     post file=f secret
     on a sync
     run -1 on b token create "$LOG" read
@@ -288,9 +289,7 @@ own_token() { echo "rft1.$(openssl rand -hex 8).$(openssl rand -hex 32)"; }
 }
 
 @test "a node that holds no copy serves records, heads and a stream from the holder" {
-    LOG=$LOG-lone
-    on a create "$LOG" replicas=1
-    READ=$(on a token create "$LOG" read)
+    use_log "$LOG-lone" replicas=1
     seq 3 >>"$(mount_of a)/$LOG/f"
     on a sync
     prints 2 https b "$READ" records/2
