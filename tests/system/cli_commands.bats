@@ -104,12 +104,16 @@ setting() {
     run -1 on b where doomed.kv
 }
 
+# Node b does not hold it, and waits only a second for the holder's answer.
+shows_counts_of_lone() { on b status | grep -E '^lone +a +3 +6 B +0 +1 +0 +a$'; }
+
 @test "where prints the holders, one a line" {
     on a create lone replicas=1
     on a create spread.kv
     prints a on a where lone
+    seq 3 >>"$(mount_of a)/lone/f"
     on b sync
-    on b status | grep -E '^lone +a( +-){5} +a$'
+    eventually shows_counts_of_lone
     prints $'a\nb' sort <(on a where spread.kv 'a key&more')
     on a where lone --json | jq -e '. == ["a"]'
 }
