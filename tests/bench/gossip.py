@@ -93,10 +93,13 @@ def run_side_by_side(bench, configurations):
 def bandwidth(bench):
     history = 5000 if bench.quick else 50000
     cases = [(0, 0), (1, 0), (5, 0), (1, history)]
-    curves = run_side_by_side(bench, [(mode, *case) for case in cases for mode in ("graph", "set")])
+    # Set comparison never looks at links, so one fault rate stands for all. With a history it
+    # needs most of a core, and runs by itself.
+    curves = run_side_by_side(bench, [("graph", *case) for case in cases] + [("set", 1, 0)])
+    curves |= run_side_by_side(bench, [("set", 1, history)])
     rows = []
     for percent, base in cases:
-        graph, baseline = (curves[mode, percent, base][-1] for mode in ("graph", "set"))
+        graph, baseline = curves["graph", percent, base][-1], curves["set", 1, base][-1]
         ratio = baseline[1] / graph[1]
         rows.append([f"{percent}%", base, graph[1], baseline[1], ratio, graph[1] + graph[2],
                      baseline[1] + baseline[2], f"{graph[3]:,} and {baseline[3]:,}"])
