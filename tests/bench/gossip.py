@@ -176,16 +176,18 @@ def recover_real(bench, count):
     return sample
 
 
-def recover_simulated(bench, count):
-    printed = harness.run(harness.program("tests/bench/recovery"), count, 250, bench.repeats)
-    return harness.Sample(float(line) for line in printed.split())
+def recover_simulated(bench):
+    """Virtual time does not depend on load, so this runs on whatever the cores have to spare."""
+    samples = {}
+    for count in [3, 5] if bench.quick else RECOVERY_GOALS:
+        printed = harness.run("nice", "-n", "19", harness.program("tests/bench/recovery"), count,
+                              250, min(bench.repeats, 3) if count == 1000 else bench.repeats)
+        samples[count] = harness.Sample(float(line) for line in printed.split())
+    return samples
 
 
-def recovery(bench):
-    sizes = [3, 5] if bench.quick else [3, 5, 15, 50]
-    real = {count: recover_real(bench, count) for count in sizes}
-    simulated = {count: recover_simulated(bench, count)
-                 for count in sizes + ([] if bench.quick else [1000])}
+def recovery(bench, simulated):
+    real = {count: recover_real(bench, count) for count in simulated if count <= 50}
     bench.table("Heartbeats until a wiped third has recovered",
                 ["Nodes", "Wiped", "Real daemons", "Simulated"],
                 [[count, (count + 1) // 3, real.get(count, ""), sample]
@@ -205,9 +207,13 @@ def recovery(bench):
 
 
 def run(bench):
-    for experiment in (bandwidth, recovery):
-        if bench.options.only in (None, experiment.__name__):
-            experiment(bench)
+    only = bench.options.only
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        simulated = pool.submit(recover_simulated, bench) if only != "bandwidth" else None
+        if only != "recovery":
+            bandwidth(bench)
+    if simulated is not None:
+        recovery(bench, simulated.result())
 
 
 harness.main(run, __doc__, lambda parser: parser.add_argument(
