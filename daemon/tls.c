@@ -14,6 +14,9 @@
 #include <unistd.h>
 
 #define CIPHER_SUITES "TLS_AES_128_GCM_SHA256:TLS_CHACHA20_POLY1305_SHA256:TLS_AES_256_GCM_SHA384"
+/* A system may prefer P-384, on which a handshake costs several times as much, and a node that
+ * starts has two to make with every peer. */
+#define PEER_GROUPS "X25519:P-256:P-384"
 
 enum {
     PEER_CERTIFICATE_SIZE_MAX = 4096
@@ -42,10 +45,16 @@ static bool restrict_protocol(SSL_CTX *context)
            SSL_CTX_set_ciphersuites(context, CIPHER_SUITES) == 1;
 }
 
-bool tls_configure(SSL_CTX *context, const struct credentials *credentials)
+static bool use_credentials(SSL_CTX *context, const struct credentials *credentials)
 {
     return restrict_protocol(context) && SSL_CTX_use_cert_and_key(context, credentials->certificate,
                                                                   credentials->key, NULL, 1) == 1;
+}
+
+bool tls_configure(SSL_CTX *context, const struct credentials *credentials)
+{
+    return use_credentials(context, credentials) &&
+           SSL_CTX_set1_groups_list(context, PEER_GROUPS) == 1;
 }
 
 /* No session is resumed, so every connection proves its key and a stranger leaves nothing behind.
@@ -216,7 +225,7 @@ static int use_own_authority(SSL_CTX *context, const char *store, const struct s
     if (code == 0) {
         host.key = new_api_key();
         host.certificate = certificate_for_host(host.key, &authority, settings);
-        if (!tls_configure(context, &host))
+        if (!use_credentials(context, &host))
             code = refuse_file(STORE_API_CERT, "name a certificate with api-cert and api-key", err);
     }
     credentials_free(&host);
