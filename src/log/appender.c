@@ -41,6 +41,10 @@ static int resolve(struct open_file *file, struct file_state *out, struct error 
     struct file_row row;
     int code = writer_follow_main(writer, err);
 
+    if (code == 0 && file->committed.id == file->id && writer_file(writer->log, file->id) == NULL) {
+        *out = file->committed;
+        return 0;
+    }
     if (code == 0)
         code = files_main_state(writer->log, file->id, &row, err);
     if (code == 0)

@@ -5,6 +5,10 @@
 
 #define CACHE_SIZE_MAX (16 * MIB)
 
+/* While large batches are read in order, the CPU worker decodes the next ones. */
+#define AHEAD_SIZE_MIN (128 * KIB)
+#define AHEAD_SIZE (3 * MIB)
+
 struct cache_key {
     uint32_t slot;
     uint32_t lane;
@@ -30,6 +34,22 @@ struct cache {
     struct list order;
     size_t size;
     struct buffer wire;
+    struct cache_key ahead; /* The last batch that was given to the worker. */
+    size_t ahead_size;      /* Being decoded there. */
+    uint64_t forgettings;
+};
+
+struct decoding {
+    struct job job;
+    struct cache *cache;
+    struct cache_key key;
+    uint64_t forgettings;
+    struct codec *codec;
+    bool has_key;
+    struct secret reading;
+    struct buffer wire;
+    struct batch batch;
+    struct cached *cached;
 };
 
 struct cache *cache_new(void)
@@ -78,6 +98,7 @@ void cache_forget(struct log *log, const struct stretch *stretch)
 {
     struct cache *cache = log->node->logs->cache;
 
+    cache->forgettings++;
     list_each (at, &cache->order) {
         struct cached *cached = CONTAINER_OF(at, struct cached, link);
         const struct cache_key *key = &cached->key;
@@ -92,23 +113,19 @@ static struct cache_key key_of(const struct log *log, const struct run *run, uin
     return (struct cache_key){log->slot, run->lane, height, tip_strand(&run->tip)};
 }
 
-static int decode(struct log *log, struct cache_key key, const struct batch *batch,
-                  struct cached **out, struct error *err)
+/* Safe on any thread. NULL on failure. */
+static struct cached *cached_new(const struct batch *batch, struct codec *codec,
+                                 const struct secret *reading, struct error *err)
 {
-    struct logs *logs = log->node->logs;
-    struct cache *cache = logs->cache;
     struct cached *cached = allocate(sizeof *cached);
     struct payload *payload = &cached->opened.payload;
 
     cached->stub = duplicate(batch->stub.data, batch->stub.size);
     if (batch_parse(&cached->opened.batch, slice_of(cached->stub, batch->stub.size), err) != 0 ||
-        batch_decode(batch, &logs->codec, log_reading_key(log), payload, err) != 0) {
-        const struct error cause = *err;
+        batch_decode(batch, codec, reading, payload, err) != 0) {
         cached_free(cached);
-        log_fail(log, err, cause.code == ENOKEY ? ENOKEY : EIO, "cannot be read: %s", cause.text);
-        return cause.code == ENOKEY ? ENOKEY : EIO;
+        return NULL;
     }
-    cached->key = key;
     cached->used = true;
     cached->walk.payload = payload;
     /* Counts the hashes, which may come later. */
@@ -116,13 +133,103 @@ static int decode(struct log *log, struct cache_key key, const struct batch *bat
                    payload->file_count * sizeof *payload->files +
                    payload->piece_count * sizeof *payload->pieces +
                    payload->size.records * sizeof(struct hash);
+    return cached;
+}
+
+static void insert(struct cache *cache, struct cache_key key, struct cached *cached)
+{
     while (cache->order.first != NULL && cache->size + cached->size > CACHE_SIZE_MAX)
         evict(cache, CONTAINER_OF(cache->order.first, struct cached, link));
+    cached->key = key;
     cache->size += cached->size;
     map_put(&cache->entries, KEY_OF(cached->key), cached);
     list_append(&cache->order, &cached->link);
-    *out = cached;
+}
+
+static int decode(struct log *log, struct cache_key key, const struct batch *batch,
+                  struct cached **out, struct error *err)
+{
+    struct logs *logs = log->node->logs;
+    struct error cause;
+
+    *out = cached_new(batch, &logs->codec, log_reading_key(log), &cause);
+    if (*out == NULL) {
+        log_fail(log, err, cause.code == ENOKEY ? ENOKEY : EIO, "cannot be read: %s", cause.text);
+        return cause.code == ENOKEY ? ENOKEY : EIO;
+    }
+    insert(logs->cache, key, *out);
     return 0;
+}
+
+static void decode_ahead(struct job *job)
+{
+    struct decoding *decoding = CONTAINER_OF(job, struct decoding, job);
+
+    decoding->cached = cached_new(&decoding->batch, decoding->codec,
+                                  decoding->has_key ? &decoding->reading : NULL, NULL);
+}
+
+static void decoded_ahead(struct job *job)
+{
+    struct decoding *decoding = CONTAINER_OF(job, struct decoding, job);
+    struct cache *cache = decoding->cache;
+
+    cache->ahead_size -= decoding->batch.plain_size;
+    if (decoding->cached != NULL && decoding->forgettings == cache->forgettings &&
+        map_get(&cache->entries, KEY_OF(decoding->key)) == NULL)
+        insert(cache, decoding->key, decoding->cached);
+    else if (decoding->cached != NULL)
+        cached_free(decoding->cached);
+    buffer_free(&decoding->wire);
+    free(decoding);
+}
+
+static bool start_decoding(struct log *log, const struct run *run, uint64_t height)
+{
+    struct logs *logs = log->node->logs;
+    struct decoding *decoding = allocate(sizeof *decoding);
+    struct error err;
+
+    *decoding = (struct decoding){
+        .job = {.run = decode_ahead, .done = decoded_ahead},
+        .cache = logs->cache,
+        .key = key_of(log, run, height),
+        .forgettings = logs->cache->forgettings,
+        .codec = &logs->worker_codec,
+        .has_key = log_reading_key(log) != NULL,
+        .reading = log->secrets.reading,
+    };
+    if (log_read(log, run, height, true, &decoding->wire, &decoding->batch, &err) != 0) {
+        buffer_free(&decoding->wire);
+        free(decoding);
+        return false;
+    }
+    logs->cache->ahead = decoding->key;
+    logs->cache->ahead_size += decoding->batch.plain_size;
+    log->node->env->work(log->node->env, WORKER_CPU, &decoding->job);
+    return true;
+}
+
+static void read_ahead(struct log *log, const struct run *run, const struct batch *batch)
+{
+    const struct cache *cache = log->node->logs->cache;
+    const uint64_t height = batch->tip.height;
+    const struct cache_key before = key_of(log, run, height - 1);
+
+    if (run->keeping != KEEPING_WHOLE || batch->plain_size < AHEAD_SIZE_MIN ||
+        cache->order.last->previous == NULL ||
+        !slice_equal(KEY_OF(CONTAINER_OF(cache->order.last->previous, struct cached, link)->key),
+                     KEY_OF(before)))
+        return;
+    const uint64_t last = MIN(height + AHEAD_SIZE / batch->plain_size, run->tip.height);
+    const bool begun = cache->ahead.slot == log->slot && cache->ahead.height > height &&
+                       cache->ahead.height <= last;
+    for (uint64_t next = (begun ? cache->ahead.height : height) + 1;
+         next <= last && cache->ahead_size < AHEAD_SIZE; next++) {
+        const struct cache_key key = key_of(log, run, next);
+        if (map_get(&cache->entries, KEY_OF(key)) == NULL && !start_decoding(log, run, next))
+            return;
+    }
 }
 
 static int load(struct log *log, const struct run *run, uint64_t height, struct cached **out,
@@ -157,6 +264,7 @@ int cache_open(struct log *log, const struct run *run, uint64_t height, struct o
     cached->used = true;
     list_remove(&cache->order, &cached->link);
     list_append(&cache->order, &cached->link);
+    read_ahead(log, run, &cached->opened.batch);
     *out = &cached->opened;
     return 0;
 }

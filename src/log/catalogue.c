@@ -190,6 +190,7 @@ static void settle_name(struct logs *logs, const char *name)
 void log_publish(struct log *log)
 {
     log->stored = true;
+    log->node->logs->changes++;
     if (!log->known) {
         log->known = true;
         settle_name(log->node->logs, log->charter.name);

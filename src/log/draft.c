@@ -105,6 +105,9 @@ void draft_retire(struct writer *writer)
         const uint64_t id = draft->payload.files[i].state.id;
         struct dirty_file *dirty = map_get(&writer->dirty, KEY_OF(id));
         if (dirty != NULL && dirty->height == draft->height) {
+            struct open_file *open = map_get(&writer->open_files, KEY_OF(id));
+            if (open != NULL)
+                open->committed = dirty->state;
             release_name(writer, dirty);
             free(map_remove(&writer->dirty, KEY_OF(id)));
         }

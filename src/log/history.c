@@ -194,6 +194,7 @@ void log_rearrange(struct log *log, const struct vertex *grown)
     log->side_view = (struct view){0};
     log->spans_current = false;
     log->generation++;
+    log->node->logs->changes++;
     if (grown != NULL && top != NULL && top->run == &grown->run && !log->main_pinned) {
         top->last = grown->run.tip.height;
         top->after = grown->run.tip.totals;

@@ -7,7 +7,8 @@
 /* Less than this is verified sooner than a worker could wake. */
 #define INLINE_SIZE_MAX (32 * KIB)
 enum {
-    INLINE_BATCHES_MAX = 16
+    INLINE_BATCHES_MAX = 16,
+    PUSH_PAUSE_MS = 250, /* A longer pause between pushes means that they have ended. */
 };
 
 struct ingestion {
@@ -51,6 +52,16 @@ bool parcel_parse(struct parcel *parcel, struct slice wire)
     return !parcel->batches.failed;
 }
 
+static void note_push(const struct ingestion *ingestion)
+{
+    struct log *log = log_by_id(ingestion->node, &ingestion->charter.id);
+
+    if (ingestion->source == INGEST_PUSH && ingestion->delivery.count > 0 && log != NULL) {
+        log->pushed_strand = tip_strand(&ingestion->batches[0].tip);
+        log->pushed_until_ms = env_now_ms(log->node->env) + PUSH_PAUSE_MS;
+    }
+}
+
 static void finish(void *context, const struct error *err)
 {
     struct ingestion *ingestion = context;
@@ -58,6 +69,7 @@ static void finish(void *context, const struct error *err)
     const struct delivery *delivery = &ingestion->delivery;
 
     if (err == NULL) {
+        note_push(ingestion);
         counters->batches_received += delivery->count;
         counters->batches_repeated += delivery->count - delivery->stored;
         counters->batches_repaired += ingestion->source != INGEST_PUSH ? delivery->stored : 0;
@@ -187,6 +199,7 @@ static void store(struct job *job)
         return;
     }
     pass_over_trimmed(ingestion, log);
+    note_push(ingestion);
     if (ingestion->source == INGEST_STUBS && ingestion->delivery.count > 0)
         take_as_stubs(ingestion, log);
     if (log->stored && ingestion->delivery.count == 0 && ingestion->delivery.control == NULL)

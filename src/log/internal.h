@@ -120,6 +120,9 @@ struct log {
     uint64_t used_ms;    /* When it was last read. */
     uint64_t fetched_ms; /* When stubs last came. */
 
+    uint64_t pushed_strand; /* Of the last push that came, and how long more may be expected. */
+    uint64_t pushed_until_ms;
+
     struct writer *writer;
     struct observers observers;
     size_t followers;
@@ -164,6 +167,7 @@ struct logs {
     struct topics *topics;
     struct cluster_observer cluster_observer;
     uint64_t cluster_changes;
+    uint64_t changes;         /* Of any log's graph or control, or of the catalogue. */
     struct peer_set eligible; /* The members that can hold anything. */
     uint64_t eligible_version;
 
@@ -173,6 +177,8 @@ struct logs {
     size_t handovers;
     size_t progress_calls;
     size_t progress_turn;
+    size_t progress_level; /* How many members in a row needed no question at `progress_stamp`. */
+    uint64_t progress_stamp;
     uint64_t surveys;
     size_t queued_bytes;     /* Accepted by writers and not committed. */
     size_t unfinished_bytes; /* Accepted by appenders and not yet records. */
@@ -212,6 +218,8 @@ int log_fail(const struct log *log, struct error *err, int code, const char *for
 /* placement.c */
 
 const struct placement *log_placement(struct log *log);
+/* Never 0, and grows whenever anything may have changed about what is held, or by whom. */
+uint64_t logs_stamp(const struct logs *logs);
 uint64_t log_position(const struct log *log);
 /* Whether both this node and the peer should hold it. */
 bool log_shared_with(struct log *log, const struct peer *peer);

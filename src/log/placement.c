@@ -1,6 +1,11 @@
 /* Which nodes should hold a log. */
 #include "src/log/internal.h"
 
+uint64_t logs_stamp(const struct logs *logs)
+{
+    return logs->changes + logs->cluster_changes + ring_version(logs->node);
+}
+
 uint64_t log_position(const struct log *log)
 {
     return hash_tag(&log->charter.id);

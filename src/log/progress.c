@@ -92,7 +92,7 @@ static void on_answer(void *context, struct peer *peer, const struct error *err,
     free(question);
 }
 
-static void ask(struct logs *logs, struct peer *peer)
+static bool ask(struct logs *logs, struct peer *peer)
 {
     struct question question = {.logs = logs};
     struct buffer body = {0};
@@ -109,20 +109,27 @@ static void ask(struct logs *logs, struct peer *peer)
         buffer_put_u64(&body, hash_tag(&log->charter.id));
     }
     if (question.count == 0)
-        return;
+        return false;
     logs->progress_calls++;
     net_call(logs->node, peer, progress_route, &body, logs->node->config.ack_timeout_ms, on_answer,
              duplicate(&question, sizeof question));
+    return true;
 }
 
 void progress_refresh(struct logs *logs)
 {
     const struct peer_set *members = cluster_members(logs->node);
 
+    if (logs->progress_stamp != logs_stamp(logs))
+        logs->progress_level = 0;
+    logs->progress_stamp = logs_stamp(logs);
+    /* Once a whole round of the members has found nothing to ask, only a change can give more. */
     for (size_t i = 0;
-         i < MIN(members->count, 2 * (size_t)CALLS_MAX) && logs->progress_calls < CALLS_MAX; i++) {
+         logs->progress_level < members->count && i < MIN(members->count, 2 * (size_t)CALLS_MAX) &&
+         logs->progress_calls < CALLS_MAX;
+         i++) {
         struct peer *peer = members->peers[logs->progress_turn++ % members->count];
-        if (!peer->self && peer_usable(peer))
-            ask(logs, peer);
+        const bool asked = !peer->self && peer_usable(peer) && ask(logs, peer);
+        logs->progress_level = asked ? 0 : logs->progress_level + 1;
     }
 }

@@ -91,6 +91,8 @@ void quorum_update(struct writer *writer)
             waiter->deadline_ms = env_now_ms(node->env) + node->config.ack_timeout_ms;
         }
     }
+    /* The next batch goes first: waking the callers takes as long as its fsync. */
+    writer_pump(writer);
     end_waits(writer, &over, NULL);
 }
 

@@ -6,7 +6,16 @@
 #include <string.h>
 #include <xxhash.h>
 
+/* The summary of a whole topic, which an idle node would otherwise make anew at each heartbeat. */
+struct remembered {
+    uint64_t stamp;
+    struct summary parts[RANGE_PARTS];
+    uint64_t agreed_stamp;
+};
+
 struct topics {
+    struct remembered of_catalogue;
+    struct map of_spans; /* By the peer's index. */
     struct topic catalogue;
     struct topic spans;
     struct topic record_set;
@@ -46,7 +55,8 @@ void topic_accept_parcel(void *logs, struct peer *peer UNUSED, struct slice data
     log_ingest(((struct logs *)logs)->node, data, INGEST_REPAIR, completion);
 }
 
-static void walk_catalogue(const struct logs *logs, struct sink sink)
+static void walk_catalogue(const struct logs *logs, const struct peer *peer UNUSED,
+                           struct sink sink)
 {
     for (size_t i = 0; i < logs->count; i++) {
         const struct log *log = logs->all[i];
@@ -60,15 +70,36 @@ static void walk_catalogue(const struct logs *logs, struct sink sink)
     buffer_free(&sink.item);
 }
 
-static void summarize_catalogue(void *logs, struct peer *peer UNUSED, struct range range,
+static void summarize(struct logs *logs, const struct peer *peer, struct range range,
+                      struct summary parts[RANGE_PARTS], struct remembered *remembered,
+                      void (*walk)(const struct logs *, const struct peer *, struct sink))
+{
+    if (range.bits > 0) {
+        walk(logs, peer, (struct sink){.range = range, .parts = parts});
+        return;
+    }
+    if (remembered->stamp != logs_stamp(logs)) {
+        remembered->stamp = logs_stamp(logs);
+        memset(remembered->parts, 0, sizeof remembered->parts);
+        walk(logs, peer, (struct sink){.range = range, .parts = remembered->parts});
+    }
+    for (size_t i = 0; i < RANGE_PARTS; i++) {
+        parts[i].count += remembered->parts[i].count;
+        parts[i].fingerprint += remembered->parts[i].fingerprint;
+    }
+}
+
+static void summarize_catalogue(void *context, struct peer *peer, struct range range,
                                 struct summary parts[RANGE_PARTS])
 {
-    walk_catalogue(logs, (struct sink){.range = range, .parts = parts});
+    struct logs *logs = context;
+
+    summarize(logs, peer, range, parts, &logs->topics->of_catalogue, walk_catalogue);
 }
 
 static void list_catalogue(void *logs, struct exchange *exchange, struct range range)
 {
-    walk_catalogue(logs, (struct sink){.range = range, .exchange = exchange});
+    walk_catalogue(logs, NULL, (struct sink){.range = range, .exchange = exchange});
 }
 
 static void learn_catalogue(void *logs, struct exchange *exchange, struct slice item)
@@ -127,10 +158,21 @@ static void walk_spans(const struct logs *logs, const struct peer *peer, struct 
     buffer_free(&sink.item);
 }
 
+static struct remembered *remembered_for(const struct logs *logs, const struct peer *peer)
+{
+    struct remembered *remembered = map_get(&logs->topics->of_spans, KEY_OF(peer->index));
+
+    if (remembered == NULL) {
+        remembered = allocate(sizeof *remembered);
+        map_put(&logs->topics->of_spans, KEY_OF(peer->index), remembered);
+    }
+    return remembered;
+}
+
 static void summarize_spans(void *logs, struct peer *peer, struct range range,
                             struct summary parts[RANGE_PARTS])
 {
-    walk_spans(logs, peer, (struct sink){.range = range, .parts = parts});
+    summarize(logs, peer, range, parts, remembered_for(logs, peer), walk_spans);
 }
 
 static void list_spans(void *logs, struct exchange *exchange, struct range range)
@@ -143,6 +185,21 @@ static void ask(void *exchange, struct slice want)
     exchange_want(exchange, want);
 }
 
+/* What lies beyond the last push is on its way; asking for it would bring it twice. */
+static bool is_being_pushed(struct log *log, const struct span *theirs)
+{
+    const struct spans *own = log_spans(log);
+
+    if (theirs->strand != log->pushed_strand || env_now_ms(log->node->env) >= log->pushed_until_ms)
+        return false;
+    for (size_t i = 0; i < own->count; i++) {
+        if (own->spans[i].strand == theirs->strand)
+            return own->spans[i].first <= MAX(theirs->first, log_own_cut(log, theirs->strand)) &&
+                   (i + 1 == own->count || own->spans[i + 1].strand != theirs->strand);
+    }
+    return false;
+}
+
 static void learn_span(void *logs, struct exchange *exchange, struct slice item)
 {
     struct log *log;
@@ -150,7 +207,8 @@ static void learn_span(void *logs, struct exchange *exchange, struct slice item)
 
     if (!span_item_read(logs, item, &log, &span))
         refuse_malformed(exchange);
-    else if (log != NULL && log_exists(log) && log_placement(log)->held)
+    else if (log != NULL && log_exists(log) && log_placement(log)->held &&
+             !is_being_pushed(log, &span))
         want_span(log, span, ask, exchange);
 }
 
@@ -165,6 +223,7 @@ static void give_page(struct exchange *exchange, const struct want *want)
         exchange_give(exchange, buffer_slice(&parcel));
         /* It may have been wiped; progress_refresh finds out. */
         log_progress(want->log, exchange_peer(exchange))->records = 0;
+        want->log->node->logs->changes++;
     }
     buffer_free(&parcel);
     if (more)
@@ -186,7 +245,11 @@ static void serve_spans(void *logs, struct exchange *exchange, struct slice enco
 void topic_logs_agreed(void *context, struct peer *peer)
 {
     const struct logs *logs = context;
+    struct remembered *remembered = remembered_for(logs, peer);
 
+    if (remembered->agreed_stamp == logs_stamp(logs))
+        return;
+    remembered->agreed_stamp = logs_stamp(logs);
     for (size_t i = 0; i < logs->count; i++) {
         struct log *log = logs->all[i];
         if (log_shared_with(log, peer)) {
@@ -238,5 +301,6 @@ void topics_open(struct logs *logs)
 
 void topics_close(struct logs *logs)
 {
+    map_clear(&logs->topics->of_spans, free);
     free(logs->topics);
 }

@@ -38,6 +38,7 @@ void writer_free(struct log *log)
         draft_retire(writer);
     push_forget(writer);
     timer_stop(log->node->env, &writer->timer);
+    timer_stop(log->node->env, &writer->linger_timer);
     timer_stop(log->node->env, &writer->retry_timer);
     timer_stop(log->node->env, &writer->waiter_timer);
     map_clear(&writer->names, NULL);
@@ -83,11 +84,12 @@ void writer_move(struct writer *writer, const struct tip *tip, uint32_t lane)
     for (struct open_file *file; (file = map_next(&writer->open_files, &cursor)) != NULL;) {
         file->abandonments += file->height > writer->settled;
         file->height = 0;
+        file->committed.id = 0;
     }
     writer->started = true;
     writer->committed = writer->sealed = *tip;
     writer->lane = lane;
-    writer->height = writer->settled = writer->urgent_height = tip->height;
+    writer->height = writer->settled = writer->urgent_height = writer->overdue_height = tip->height;
     writer->records = tip->totals.records;
     tip_start_strand(&writer->sealed, new_strand(writer->log, tip));
     push_restart(writer);
@@ -156,11 +158,9 @@ static void committed(void *context, const struct error *err)
         writer->lane = writer->delivery.last.lane;
         for (size_t i = 0; i < count; i++)
             draft_retire(writer);
-        push_kick(writer);
         quorum_update(writer);
         log_retain(log);
         log_hand_over(log);
-        writer_pump(writer);
     }
     writers_wake(log->node->logs, NULL);
 }
@@ -243,7 +243,7 @@ static void hurry(void *context)
 {
     struct writer *writer = context;
 
-    writer->urgent_height = writer->height;
+    writer->overdue_height = writer->height;
     writer_pump(writer);
 }
 
@@ -252,6 +252,12 @@ static void hurry(void *context)
  */
 static bool should_linger(const struct writer *writer, const struct draft *draft)
 {
+    if (writer->overdue_height >= draft->height)
+        return false;
+    /* Replicas take one page at a time, so until they answer, even a draft that is awaited grows.
+     */
+    if (writer->settled < writer->committed.height)
+        return true;
     return writer->urgent_height < draft->height &&
            (writer->streaming || draft->payload.size.records == 0);
 }
@@ -262,10 +268,10 @@ void writer_schedule(struct writer *writer)
 
     if (draft == NULL)
         return;
-    const bool lingers = draft->state == DRAFT_OPEN && should_linger(writer, draft);
-    if (!lingers || !timer_running(&writer->timer))
-        timer_start(writer->log->node->env, &writer->timer, lingers ? LINGER_MS : 0,
-                    lingers ? hurry : retry, writer);
+    if (draft->state == DRAFT_OPEN && !timer_running(&writer->linger_timer))
+        timer_start(writer->log->node->env, &writer->linger_timer, LINGER_MS, hurry, writer);
+    if (draft->state != DRAFT_OPEN || (writer->drafts.count == 1 && !should_linger(writer, draft)))
+        timer_start(writer->log->node->env, &writer->timer, 0, retry, writer);
 }
 
 static void close_if_due(struct writer *writer)
@@ -279,7 +285,7 @@ static void close_if_due(struct writer *writer)
         return;
     }
     writer->streaming = draft->payload.piece_count > 1 && writer->waiters.count == 0;
-    timer_stop(writer->log->node->env, &writer->timer);
+    timer_stop(writer->log->node->env, &writer->linger_timer);
     draft_close(writer);
 }
 

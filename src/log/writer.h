@@ -40,7 +40,8 @@ struct open_file {
     uint64_t height;       /* Of its last change. */
     uint64_t abandonments; /* Times that the writer left a change's history before its quorum. */
     int64_t modified_ns;
-    struct buffer unfinished; /* Written without O_APPEND, and not yet a record. */
+    struct file_state committed; /* On the writer's history; its id is 0 if that is not known. */
+    struct buffer unfinished;    /* Written without O_APPEND, and not yet a record. */
     int64_t unfinished_ns;
     struct timer timer;
     struct list appenders;
@@ -64,9 +65,11 @@ struct writer {
     struct map dirty; /* By id. */
     struct map names; /* The same, by folder and name. */
     struct map open_files;
-    bool streaming; /* Writes come faster than commits, and nobody waits for them. */
-    uint64_t urgent_height;
+    bool streaming;          /* Writes come faster than commits, and nobody waits for them. */
+    uint64_t urgent_height;  /* Somebody waits for the drafts up to here. */
+    uint64_t overdue_height; /* Those up to here have lingered long enough. */
     struct timer timer;
+    struct timer linger_timer;
 
     struct job seal_job;
     struct draft *sealing;
