@@ -389,7 +389,7 @@ void appender_commit(struct appender *appender, struct completion completion)
     } else if (appender->abandonments != file->abandonments) {
         appender->abandonments = file->abandonments;
         log_fail(writer->log, &err, ETIMEDOUT,
-                 "moved to another branch before these records had their acks; they stay there");
+                 "moved to another branch, or found damage, before these records had their acks");
         complete(completion, &err);
     } else if (!log_exists(writer->log)) {
         log_fail(writer->log, &err, ENOENT, "has been destroyed");

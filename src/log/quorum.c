@@ -10,6 +10,7 @@ struct waiter {
     struct link link;
     struct height_range heights;
     uint64_t acks;
+    bool voided;
     uint64_t reached; /* The wait times out only when this stands still. */
     uint64_t started_us;
     uint64_t deadline_ms;
@@ -84,6 +85,8 @@ void quorum_update(struct writer *writer)
     list_each (at, &writer->waiters) {
         struct waiter *waiter = waiter_of(at);
         const uint64_t height = waiter_reach(writer, waiter);
+        if (waiter->voided)
+            continue;
         if (height >= waiter->heights.last) {
             take_waiter(writer, at, &over);
         } else if (height > waiter->reached) {
@@ -118,6 +121,12 @@ static void expire(void *context)
     struct error err;
 
     list_each (at, &writer->waiters) {
+        if (waiter_of(at)->voided)
+            take_waiter(writer, at, &over);
+    }
+    log_fail(log, &err, EIO, "found damage among records that had not reached their acks");
+    end_waits(writer, &over, &err);
+    list_each (at, &writer->waiters) {
         if (waiter_of(at)->deadline_ms <= now_ms)
             take_waiter(writer, at, &over);
         else
@@ -133,6 +142,18 @@ static void expire(void *context)
              format_duration(log->node->config.ack_timeout_ms).text);
     env_note(log->node->env, LEVEL_WARNING, "%s", err.text);
     end_waits(writer, &over, &err);
+}
+
+/* The waits end by timer, since damage is found in the middle of a push. */
+void quorum_void(struct writer *writer)
+{
+    struct map_cursor cursor = {0};
+
+    for (struct open_file *file; (file = map_next(&writer->open_files, &cursor)) != NULL;)
+        file->abandonments += file->height > writer->settled;
+    list_each (at, &writer->waiters)
+        waiter_of(at)->voided = waiter_of(at)->acks != ACKS_LOCAL;
+    timer_start(writer->log->node->env, &writer->waiter_timer, 0, expire, writer);
 }
 
 void quorum_wait(struct writer *writer, struct height_range heights, uint64_t acks,

@@ -49,8 +49,11 @@ void writers_wake(struct logs *logs, const struct error *err)
 
 void writer_doubt(struct log *log)
 {
-    if (log->writer != NULL)
-        log->writer->caught_up = false;
+    if (log->writer == NULL)
+        return;
+    log->writer->caught_up = false;
+    if (log->writer->settled < log->writer->committed.height)
+        quorum_void(log->writer);
 }
 
 /* A log with nothing queued always gets its turn, so a busy one cannot starve it. */

@@ -69,6 +69,32 @@ static uint64_t aged_height(const struct log *log)
                : 0;
 }
 
+/* The first batch that may be younger than `oldest_ns`. One that was sealed under a clock that was
+ * behind has the very time of the batch before, and is known to be old only once a later one is. */
+static int first_young(struct log *log, int64_t oldest_ns, uint64_t *height, struct need *need,
+                       struct error *err)
+{
+    const struct history *main = &log->main;
+    struct tip last_old;
+    int code = history_search(log, main, MEASURE_TIME, (uint64_t)oldest_ns, height, need, err);
+
+    if (code == ENOENT)
+        *height = main->tip.height + 1;
+    else if (code != 0)
+        return code;
+    const struct segment *segment = history_at(main, *height - 1);
+    if (segment == NULL)
+        return 0;
+    code = log_tip_at(log, segment->run, *height - 1, &last_old, need, err);
+    if (code == 0)
+        code = history_search(log, main, MEASURE_TIME, (uint64_t)last_old.time_ns - 1, height, need,
+                              err);
+    /* Batches that share a time stay together, or the last would pass for one with its own. */
+    if (code == 0 && *height == last_old.height && last_old.time_ns > log->charter.created_ns)
+        ++*height;
+    return code;
+}
+
 /* The first height to keep. */
 static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
 {
@@ -87,8 +113,8 @@ static int find_floor(struct trim *trim, uint64_t *floor, struct error *err)
     }
     if ((code == 0 || code == ENOENT) && trim->by_age && policy->retain_age_ms != POLICY_UNSET) {
         const int64_t oldest_ns = MAX(trim->now_ns, 0) - (int64_t)policy->retain_age_ms * NS_PER_MS;
-        code = history_search(log, main, MEASURE_TIME, (uint64_t)oldest_ns, &height, need, err);
-        *floor = MAX(*floor, code == ENOENT ? main->tip.height + 1 : height);
+        code = first_young(log, oldest_ns, &height, need, err);
+        *floor = MAX(*floor, height);
         *floor = MAX(*floor, aged_height(log) + 1);
     }
     return code == ENOENT ? 0 : code;

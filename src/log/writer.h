@@ -217,6 +217,8 @@ void quorum_wait(struct writer *writer, struct height_range heights, uint64_t ac
                  struct completion completion);
 /* Completes once the present drafts have their quorum, or else when the longest wait is over. */
 void quorum_await_idle(struct writer *writer, struct completion completion);
+/* Some batch that had no quorum yet is gone from this node: nobody may be told that it is safe. */
+void quorum_void(struct writer *writer);
 /* Looks again at who has what. */
 void quorum_update(struct writer *writer);
 /* Fails those who wait for anything above `height`. */

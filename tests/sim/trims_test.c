@@ -102,6 +102,22 @@ static void require_main_short(void *context)
     sim_require(node->sim, log->main.tip.totals.records < 10, "the closed branch became main");
 }
 
+SCENARIO(an_append_under_a_clock_far_behind_is_not_trimmed_early, 1)
+{
+    sim_cluster(sim, 2);
+    struct sim_node *writer = sim->nodes[0];
+    create(writer, "retain-age=1m");
+    post(writer, "lines", "old\n");
+    sim_run(sim, 50000);
+    writer->clock_offset_ns = -YEAR_NS;
+    post(writer, "lines", "behind\n");
+    writer->clock_offset_ns = 0;
+    sim_run(sim, 40000);
+    assert_stream(sim->nodes[1], "behind\n");
+    sim_run(sim, 50000);
+    assert_stream(sim->nodes[1], "");
+}
+
 SCENARIO(a_longer_branch_stays_closed_when_its_checkpoint_is_trimmed, 1)
 {
     sim_cluster(sim, 2);
@@ -138,6 +154,7 @@ int main(void)
         cmocka_unit_test(what_was_trimmed_while_an_archive_was_down_is_no_hole_there),
         cmocka_unit_test(a_trim_stands_when_the_settings_of_a_fork_outrank_it),
         cmocka_unit_test(an_append_under_a_clock_far_ahead_does_not_stop_trimming_by_age),
+        cmocka_unit_test(an_append_under_a_clock_far_behind_is_not_trimmed_early),
         cmocka_unit_test(a_longer_branch_stays_closed_when_its_checkpoint_is_trimmed),
     };
 

@@ -4,6 +4,7 @@
 #include "src/log/follow.h"
 #include "src/log/ingest.h"
 #include "src/node/directory.h"
+#include "src/store/connection.h"
 #include "tests/sim/cluster_checks.h"
 #include "tests/sim/forge.h"
 #include "tests/sim/logs.h"
@@ -301,6 +302,28 @@ SCENARIO(a_node_that_is_no_holder_keeps_its_stubs_for_a_while_and_then_nothing, 
     assert_read(sim->nodes[1], read_file, "lines", "one\ntwo\n", 0);
 }
 
+SCENARIO(a_batch_that_rots_before_any_replica_has_it_is_not_acknowledged, 1)
+{
+    const struct posting posting = {"lines", slice_text("rots\n"), true, 2, {0}};
+    struct sim_wait wait;
+    struct posted posted;
+
+    sim->config.heartbeat_ms = HEARTBEAT_NEVER_MS;
+    sim_cluster(sim, 2);
+    create(sim->nodes[0], "acks=2");
+    post(sim->nodes[0], "lines", "sound\n");
+    store_abandon(sim->nodes[1]->data, true);
+    log_post(sim_log(sim->nodes[0], "log"), &posting, &posted, sim_completion(&wait));
+    sim_run(sim, 100);
+    store_abandon(sim->nodes[1]->data, false);
+    assert_int_equal(sql_script(store_reader(sim->nodes[0]->data),
+                                "UPDATE batches SET body = zeroblob(length(body))"
+                                " WHERE instr(body, CAST('rots' AS BLOB))",
+                                NULL),
+                     0);
+    assert_int_equal(sim_await(sim, &wait), EIO);
+}
+
 SCENARIO(a_removed_node_still_reads_what_it_has, 1)
 {
     struct sim_wait wait;
@@ -329,6 +352,7 @@ int main(void)
         cmocka_unit_test(one_wrong_clock_trims_nothing_and_true_age_does),
         cmocka_unit_test(two_logs_made_under_one_name_both_survive),
         cmocka_unit_test(a_node_that_is_no_holder_keeps_its_stubs_for_a_while_and_then_nothing),
+        cmocka_unit_test(a_batch_that_rots_before_any_replica_has_it_is_not_acknowledged),
         cmocka_unit_test(a_removed_node_still_reads_what_it_has),
     };
 
