@@ -89,8 +89,9 @@ static int first_young(struct log *log, int64_t oldest_ns, uint64_t *height, str
     if (code == 0)
         code = history_search(log, main, MEASURE_TIME, (uint64_t)last_old.time_ns - 1, height, need,
                               err);
-    /* Batches that share a time stay together, or the last would pass for one with its own. */
-    if (code == 0 && *height == last_old.height && last_old.time_ns > log->charter.created_ns)
+    /* The last has a time of its own only if the one before, which must be at hand, is earlier. */
+    if (code == 0 && *height == last_old.height &&
+        (*height == 1 ? last_old.time_ns > log->charter.created_ns : *height > main->floor.height))
         ++*height;
     return code;
 }
