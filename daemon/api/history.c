@@ -109,9 +109,10 @@ static int describe_branch(struct drawing *drawing, const struct branch *branch,
         if (holes[i].first <= shared)
             continue;
         first = MIN(first, holes[i].first);
-        json_array_append_new(
-            own_holes, json_pack("{s:o, s:o, s:b}", "first", json_count(holes[i].first), "last",
-                                 json_count(holes[i].last), "closed", holes[i].closed));
+        json_array_append_new(own_holes,
+                              json_pack("{s:o, s:o, s:b, s:b}", "first", json_count(holes[i].first),
+                                        "last", json_count(holes[i].last), "closed",
+                                        holes[i].closed, "trimmed", holes[i].trimmed));
     }
     free(holes);
     json_array_append_new(

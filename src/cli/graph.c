@@ -95,7 +95,8 @@ static const char *step_words(const struct step *step, struct buffer *out)
     if (step->kind == STEP_RECORDS)
         buffer_print(out, "%s", range.text);
     else if (step->kind == STEP_HOLE)
-        buffer_print(out, "hole: %s", step->last > step->after ? range.text : "no records");
+        buffer_print(out, "%s: %s", field_flag(step->item, "trimmed") ? "trimmed" : "hole",
+                     step->last > step->after ? range.text : "no records");
     else
         buffer_print(out, "%s %s", step->kind == STEP_FORK ? "fork to" : "checkpoint",
                      field_text(step->item, "name"));

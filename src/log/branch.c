@@ -213,16 +213,25 @@ int log_heads(struct log *log, struct head **out, size_t *count, struct need *ne
     return 0;
 }
 
-size_t history_holes(const struct log *log, const struct history *history, struct hole **out)
+size_t history_holes(const struct log *log, const struct history *history, bool with_trimmed,
+                     struct hole **out)
 {
     size_t count = 0;
     struct gap gap;
 
-    *out = reallocate(NULL, history->gap_count, sizeof **out);
-    for (size_t i = 0; count < history->gap_count; i++) {
-        if (history_gap(history, i, &gap))
+    *out = NULL;
+    for (size_t i = 0; i < history->count; i++) {
+        const bool missing = history_gap(history, i, &gap);
+        const uint64_t held = i > 0 ? history->segments[i - 1].after.records : gap.before.records;
+        if (with_trimmed && held < gap.before.records) {
+            *out = grow(*out, count, sizeof **out);
+            (*out)[count++] = (struct hole){held + 1, gap.before.records, false, true};
+        }
+        if (missing) {
+            *out = grow(*out, count, sizeof **out);
             (*out)[count++] = (struct hole){gap.before.records + 1, gap.after.records,
-                                            marks_close_hole(&log->marks, gap.heights)};
+                                            marks_close_hole(&log->marks, gap.heights), false};
+        }
     }
     return count;
 }
@@ -234,7 +243,7 @@ int view_holes(const struct view *view, struct hole **out, size_t *count, struct
     const int code = view_enter(view, false, &history, need, err);
 
     if (code == 0)
-        *count = history_holes(view->log, history, out);
+        *count = history_holes(view->log, history, true, out);
     return code;
 }
 

@@ -40,6 +40,7 @@ struct hole {
     uint64_t first; /* Records. If only other entries are missing, `last` is `first` - 1. */
     uint64_t last;
     bool closed;
+    bool trimmed; /* No hole: retention removed them before they reached this archive. */
 };
 
 /* Of one history, oldest first. The caller frees the array. Works without the log's key. */

@@ -45,7 +45,7 @@ static struct facts gather(struct log *log)
 
     for (size_t i = log_side_branches(log, &sides); i > 0; i--)
         ++*(sides[i - 1].closed ? &facts.closed_branches : &facts.branches);
-    for (size_t i = history_holes(log, main, &holes); i > 0; i--)
+    for (size_t i = history_holes(log, main, false, &holes); i > 0; i--)
         ++*(holes[i - 1].closed ? &facts.closed_holes : &facts.holes);
     for (size_t i = 0; i < holders->count; i++) {
         const uint64_t records = records_at(log, holders->peers[i]);
@@ -160,7 +160,7 @@ int log_describe_holes(struct log *log, struct buffer *out, struct need *need, s
 
     if (code != 0)
         return code;
-    const size_t count = history_holes(log, &log->main, &holes);
+    const size_t count = history_holes(log, &log->main, false, &holes);
     for (size_t i = 0; i < count; i++) {
         if (holes[i].first <= holes[i].last)
             buffer_print(out, "%" PRIu64 "-%" PRIu64, holes[i].first, holes[i].last);

@@ -14,4 +14,5 @@ struct side_branch {
 
 /* Longest first. The caller frees the arrays. */
 size_t log_side_branches(struct log *log, struct side_branch **out);
-size_t history_holes(const struct log *log, const struct history *history, struct hole **out);
+size_t history_holes(const struct log *log, const struct history *history, bool with_trimmed,
+                     struct hole **out);

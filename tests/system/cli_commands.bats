@@ -220,7 +220,7 @@ shows_counts_of_lone() { on b status | grep -E '^lone +a +3 +6 B +0 +1 +0 +a$'; 
     node_stop d
 }
 
-@test "an archive that missed trimmed records shows the hole, and exports what only it has" {
+@test "an archive that missed trimmed records draws them as such, and exports what only it has" {
     local log i
     log=$(mount_of a)/trimmed
     node_configure archive keep-all=yes
@@ -237,9 +237,9 @@ shows_counts_of_lone() { on b status | grep -E '^lone +a +3 +6 B +0 +1 +0 +a$'; 
     on archive sync
 
     run -0 on archive graph trimmed
-    [[ $output == *$'o  records 1-100\n  #  checkpoint early\n  :  hole: record'*101*$'\n  o  '* ]]
-    on archive graph trimmed --dot | dot -Tplain | grep 'hole: record.* dashed'
-    [[ $(on archive status) == *"warning: log 'trimmed' has 1 open hole"* ]]
+    [[ $output == *$'o  records 1-100\n  #  checkpoint early\n  :  trimmed: record'*101*$'\n  o  '* ]]
+    on archive graph trimmed --dot | dot -Tplain | grep 'trimmed: record.* dashed'
+    [[ $(on archive status) != *"open hole"* ]]
     api archive /v1/logs/trimmed/heads | jq -e '[.heads[].records[].number] == [104, 100]'
     on archive export trimmed | replfs verify --file - | grep -x 'holds: records 1-100'
     node_stop archive
