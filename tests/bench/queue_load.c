@@ -298,6 +298,7 @@ static void nats_prepare(const char *url)
     natsStatus status = NATS_ERR;
     jsStreamConfig stream;
     jsConsumerConfig consumer;
+    jsConsumerInfo *made = NULL;
 
     jsStreamConfig_Init(&stream);
     stream.Name = STREAM;
@@ -309,15 +310,19 @@ static void nats_prepare(const char *url)
     jsConsumerConfig_Init(&consumer);
     consumer.Durable = STREAM;
     consumer.AckPolicy = js_AckExplicit;
-    consumer.MaxAckPending = -1;
+    /* libnats does not send -1, for no limit. The server's default of 1,000 would let no fetch
+     * fill its batch, so each would wait out its timeout. */
+    consumer.MaxAckPending = MESSAGES_MAX;
     /* A new cluster needs a while to elect its leaders. */
     for (int tries = 0; status != NATS_OK && tries < 300; tries++) {
         nats_Sleep(100);
         status = js_AddStream(NULL, jetstream.context, &stream, NULL, NULL);
         if (status == NATS_OK)
-            status = js_AddConsumer(NULL, jetstream.context, STREAM, &consumer, NULL, NULL);
+            status = js_AddConsumer(&made, jetstream.context, STREAM, &consumer, NULL, NULL);
     }
     nats_require(status);
+    require(made->Config->MaxAckPending == MESSAGES_MAX, "the server limits what consumers hold");
+    jsConsumerInfo_Destroy(made);
     jetstream_close(&jetstream);
 }
 
@@ -343,7 +348,7 @@ static void *nats_produce(void *context)
 static void *nats_consume(void *context)
 {
     const struct worker *worker = context;
-    struct jetstream jetstream = jetstream_open(worker->endpoint, worker->load->in_flight);
+    struct jetstream jetstream = jetstream_open(worker->endpoint, TAKE_MAX);
     natsSubscription *subscription = NULL;
     jsSubOptions options;
 
