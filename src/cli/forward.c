@@ -56,6 +56,7 @@ struct forwarder {
     uint64_t failures_in_a_row;
     bool disconnected;
     bool stopping;
+    bool signalled;
     uint64_t delivered_count;
     uint64_t failed_count;
     struct error fatal;
@@ -153,8 +154,8 @@ static void on_claimed(struct forwarder *forwarder, json_t *answer)
     if (answer == NULL)
         return;
     forwarder->lease_ms = field_count(answer, "lease_ms");
-    if (forwarder->busy == 0)
-        forwarder->renew_ms = monotonic_ms() + forwarder->lease_ms / 3;
+    forwarder->renew_ms = MIN(forwarder->busy > 0 ? forwarder->renew_ms : TIME_NEVER,
+                              monotonic_ms() + forwarder->lease_ms / 3);
     for (size_t i = 0; i < forwarder->parallel && taken < json_array_size(messages); i++) {
         struct slot *slot = &forwarder->slots[i];
         if (slot->busy)
@@ -196,15 +197,17 @@ static void change_claims(struct forwarder *forwarder, const struct call *call, 
     json_decref(body);
 }
 
+/* It names the lease that it plans with, since the queue's setting may have been lowered. */
 static void renew(struct forwarder *forwarder)
 {
-    const struct call call = call_of("POST", "/v1/queues/%s/renewals", forwarder->consumer.queue);
+    struct call call = call_of("POST", "/v1/queues/%s/renewals", forwarder->consumer.queue);
     json_t *claims = must_exist(json_array());
 
     for (size_t i = 0; i < forwarder->parallel; i++) {
         if (forwarder->slots[i].busy)
             add_claim(claims, &forwarder->slots[i].push);
     }
+    call_query(&call, "lease", format_duration(forwarder->lease_ms).text);
     change_claims(forwarder, &call, claims);
     forwarder->renew_ms = monotonic_ms() + forwarder->lease_ms / 3 + 1;
 }
@@ -316,9 +319,9 @@ static void read_signals(struct forwarder *forwarder)
     while (read(forwarder->signals, &signal, sizeof signal) == sizeof signal) {
         if (signal.ssi_signo == SIGCHLD)
             continue;
-        for (size_t i = 0; forwarder->stopping && i < forwarder->parallel; i++)
+        for (size_t i = 0; forwarder->signalled && i < forwarder->parallel; i++)
             forwarder->slots[i].deadline_ms = 0;
-        forwarder->stopping = true;
+        forwarder->stopping = forwarder->signalled = true;
     }
 }
 

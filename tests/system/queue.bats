@@ -22,6 +22,8 @@ setup() {
 }
 
 only_id() { eventually prints 1 count_in "$Q/${1:-ready}" && ls "$Q/${1:-ready}"; }
+wakes_of() { awk '/^voluntary/ { print $2 }' "/proc/$(spawned_pid "$1")/status"; }
+asleep() { local before && before=$(wakes_of "$1") && sleep 1.2 && prints "$before" wakes_of "$1"; }
 
 @test "a file is one message, on two nodes and shown on one, until rm" {
     [[ $(ls "$Q") == $'append\nclaimed\ndead\nin\nready\nstatus' ]]
@@ -233,6 +235,33 @@ for _ in 1, 2:
     prints '1 0 3 0' echo "$(total_of ready a) $(total_of claimed a) $(total_of acknowledged a) $(total_of failed a)"
 }
 
+@test "forward keeps its claim when the lease is lowered under it" {
+    on a set "$NAME" lease=6s
+    echo slow >"$Q/in/m"
+    spawn forward replfs -s "$(store_of a)" forward "$NAME" --parallel 1 \
+        --exec "touch $WORK/began; until [ -e $WORK/go ]; do sleep 0.2; done; sleep 2.5"
+    eventually test -e "$WORK/began"
+    on a set "$NAME" lease=1ms
+    touch "$WORK/go"
+    eventually prints 1 total_of acknowledged a
+    spawned_stop forward
+    prints 0 total_of failed a
+}
+
+@test "forward --drain lets its last push finish after one signal" {
+    echo last >"$Q/in/m"
+    only_id
+    spawn forward replfs -s "$(store_of a)" forward "$NAME" --drain \
+        --exec "cat >$WORK/body; until [ -e $WORK/go ]; do sleep 0.2; done"
+    eventually prints last cat "$WORK/body"
+    eventually asleep forward
+    kill -TERM "$(spawned_pid forward)"
+    touch "$WORK/go"
+    eventually process_ended "$(spawned_pid forward)"
+    spawned_stop forward
+    prints '1 0' echo "$(total_of acknowledged a) $(total_of failed a)"
+}
+
 @test "forward backs off, ends a command that hangs, and never acknowledges a failure" {
     on a set "$NAME" max-attempts=3
     echo doomed >"$Q/in/m"
@@ -267,9 +296,7 @@ for _ in 1, 2:
     echo first >"$Q/in/m"
     spawn forward replfs -s "$(store_of a)" forward "$NAME" --exec cat
     eventually prints 0 total_of bytes a b c
-    wakes() { awk '/^voluntary/ { print $2 }' "/proc/$(spawned_pid forward)/status"; }
-    still() { local before && before=$(wakes) && sleep 1.2 && prints "$before" wakes; }
-    eventually still
+    eventually asleep forward
     echo second >"$Q/in/m"
     eventually prints $'first\nsecond' cat "$SANDBOX/forward.out"
     spawned_stop forward
