@@ -3,6 +3,9 @@
  * Throughout, no node delivers a message again after acknowledging it. After the faults the nodes
  * must agree, one node must show each message that is left, and none that was acknowledged. In the
  * end every accepted message must have arrived. Which duplicates are allowed depends on the faults.
+ *
+ * A message that was placed again or moved may lie in two lanes whose owners never meet. Then the
+ * same holds of each copy.
  */
 #include "src/queue/lane.h"
 #include "tests/sim/queue_rig.h"
@@ -11,6 +14,13 @@ enum {
     NODES_MAX = 6,
     MESSAGES_MAX = 400,
     LEASE_MS = 3600000,
+    COPIES_MAX = 16,
+};
+
+struct copy {
+    struct message_id place;
+    unsigned acknowledged_on; /* A bit for each node. */
+    unsigned shown;
 };
 
 struct tale {
@@ -19,15 +29,14 @@ struct tale {
     bool accepted;
     bool replaced; /* A chosen peer failed, and may have kept a copy that it takes for the only one.
                     */
-    bool acknowledged;
-    bool interrupted;         /* A consumer had it when its node went down. */
-    unsigned acknowledged_on; /* A bit for each node. */
+    bool interrupted; /* A consumer had it when its node went down. */
     unsigned deliveries;
-    unsigned shown;
+    struct copy copies[COPIES_MAX];
 };
 
 struct delivery_made {
     struct tale *tale;
+    struct copy *copy;
     struct sim_node *node;
     struct message_id id;
 };
@@ -74,6 +83,25 @@ static void produce(struct world *world, struct sim_node *node)
     }
 }
 
+/* Unless a fault may have made it two, a message counts as one copy wherever it lies. */
+static struct copy *copy_of(struct world *world, struct tale *tale, const struct queue_item *item)
+{
+    const struct queues *queues = world->current->node->queues;
+    const struct lane *lane = queues->lanes[lane_position(queues, item->position / LANE_END)];
+    const struct message_id place =
+        tale->accepted && !tale->replaced && !world->moves
+            ? item->id
+            : (struct message_id){lane->head.id, item->position % LANE_END};
+    size_t i = 0;
+
+    while (i < COPIES_MAX - 1 && tale->copies[i].place.number != 0 &&
+           !message_id_equal(tale->copies[i].place, place))
+        i++;
+    sim_require(world->sim, i < COPIES_MAX - 1, "a message keeps multiplying");
+    tale->copies[i].place = place;
+    return &tale->copies[i];
+}
+
 static bool deliver(void *context, const struct queue_item *item)
 {
     struct world *world = context;
@@ -82,17 +110,18 @@ static bool deliver(void *context, const struct queue_item *item)
     if (world->appetite == 0)
         return false;
     world->appetite--;
+    struct copy *copy = copy_of(world, tale, item);
     sim_require(world->sim, !tale->accepted || message_id_equal(item->id, tale->receipt.first),
                 "a message changed its id");
     sim_require(world->sim,
-                !tale->accepted || tale->replaced || world->moves ||
-                    (tale->acknowledged_on >> world->current->index & 1) == 0,
+                !tale->accepted || (copy->acknowledged_on >> world->current->index & 1) == 0,
                 "n%zu delivers %s, which it has acknowledged", world->current->index,
                 message_id_format(item->id).text);
     sim_trace(world->sim, "n%zu delivers %s", world->current->index,
               message_id_format(item->id).text);
     tale->deliveries++;
-    world->in_hand[world->in_hand_count++] = (struct delivery_made){tale, world->current, item->id};
+    world->in_hand[world->in_hand_count++] =
+        (struct delivery_made){tale, copy, world->current, item->id};
     return true;
 }
 
@@ -102,12 +131,10 @@ static void on_acknowledged(void *context, const struct error *err)
 
     sim_trace(made->node->sim, "n%zu acknowledges %s: %s", made->node->index,
               message_id_format(made->id).text, err != NULL ? err->text : "done");
-    if (err == NULL && !made->node->crashing) {
-        made->tale->acknowledged = true;
-        made->tale->acknowledged_on |= 1U << made->node->index;
-    } else {
+    if (err == NULL && !made->node->crashing)
+        made->copy->acknowledged_on |= 1U << made->node->index;
+    else
         made->tale->interrupted = true;
-    }
     free(made);
 }
 
@@ -195,9 +222,9 @@ static void take_all(struct world *world)
             take(world, sim->nodes[i], SIZE_MAX);
     }
     for (size_t i = 0; i < world->in_hand_count; i++) {
-        struct tale *tale = world->in_hand[i].tale;
-        if (tale->accepted && !tale->replaced && !world->moves)
-            sim_require(sim, !tale->acknowledged && tale->shown++ == 0,
+        struct copy *copy = world->in_hand[i].copy;
+        if (world->in_hand[i].tale->accepted)
+            sim_require(sim, copy->acknowledged_on == 0 && copy->shown++ == 0,
                         "%s came back, or shows twice",
                         message_id_format(world->in_hand[i].id).text);
     }
@@ -303,6 +330,11 @@ SCENARIO(nothing_is_lost_while_a_node_leaves_and_others_are_replaced, 20)
     within(sim, 120000, cluster_self(leaver->node)->standing == STANDING_GONE);
     sim_stop(leaver);
     leaver->retired = true;
+    /* If it was cut off just as it finished, the others wait for it until it is removed. */
+    if (sim_peer(sim->nodes[1], leaver)->standing != STANDING_GONE) {
+        membership_remove(sim->nodes[1]->node, "n0", sim_completion(&wait));
+        sim_succeed(sim, &wait);
+    }
     drain(world);
 }
 
