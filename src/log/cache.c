@@ -258,7 +258,7 @@ int cache_open(struct log *log, const struct run *run, uint64_t height, struct o
 
     if (cached == NULL) {
         const int code = load(log, run, height, &cached, need, err);
-        if (code != 0)
+        if (cached == NULL)
             return code;
     }
     cached->used = true;

@@ -66,6 +66,7 @@ static int enter(struct content *content, struct tree *tree, struct need *need, 
                               content->seen.lane, VIEW_BRANCH};
         code = log_history(view, &history, err);
     }
+    *tree = tree_of(view, history);
     if (code == ENOENT && log_exists(view->log))
         return log_fail(view->log, err, ESTALE,
                         "no longer has the history that this was opened on");
@@ -73,7 +74,6 @@ static int enter(struct content *content, struct tree *tree, struct need *need, 
         content->epoch = view->log->epoch;
     if (code == 0)
         content->seen = history_end(history);
-    *tree = tree_of(view, history);
     return code;
 }
 

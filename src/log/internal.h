@@ -266,4 +266,3 @@ void topics_close(struct logs *logs);
 struct topic record_set_topic(struct logs *logs);
 void topic_accept_parcel(void *logs, struct peer *peer, struct slice data,
                          struct completion completion);
-void topic_logs_agreed(void *logs, struct peer *peer);

@@ -117,23 +117,22 @@ static void expire(void *context)
     struct log *log = writer->log;
     const uint64_t now_ms = env_now_ms(log->node->env);
     uint64_t next_ms = TIME_NEVER;
+    struct list voided = {0};
     struct list over = {0};
     struct error err;
 
     list_each (at, &writer->waiters) {
         if (waiter_of(at)->voided)
-            take_waiter(writer, at, &over);
-    }
-    log_fail(log, &err, EIO, "found damage among records that had not reached their acks");
-    end_waits(writer, &over, &err);
-    list_each (at, &writer->waiters) {
-        if (waiter_of(at)->deadline_ms <= now_ms)
+            take_waiter(writer, at, &voided);
+        else if (waiter_of(at)->deadline_ms <= now_ms)
             take_waiter(writer, at, &over);
         else
             next_ms = MIN(next_ms, waiter_of(at)->deadline_ms);
     }
     if (next_ms != TIME_NEVER)
         timer_start(log->node->env, &writer->waiter_timer, next_ms - now_ms, expire, writer);
+    log_fail(log, &err, EIO, "found damage among records that had not reached their acks");
+    end_waits(writer, &voided, &err);
     if (over.count == 0)
         return;
     log->node->logs->counters.quorum_timeouts += over.count;

@@ -242,7 +242,7 @@ static void serve_spans(void *logs, struct exchange *exchange, struct slice enco
     free(want.haves);
 }
 
-void topic_logs_agreed(void *context, struct peer *peer)
+static void spans_agreed(void *context, struct peer *peer)
 {
     const struct logs *logs = context;
     struct remembered *remembered = remembered_for(logs, peer);
@@ -290,7 +290,7 @@ void topics_open(struct logs *logs)
         .learn = learn_span,
         .serve = serve_spans,
         .accept = topic_accept_parcel,
-        .agreed = topic_logs_agreed,
+        .agreed = spans_agreed,
     };
     topics->record_set = record_set_topic(logs);
     gossip_register(logs->node, &topics->catalogue);

@@ -36,6 +36,7 @@ int log_batches_read(const struct log_rows *rows, struct place place, bool with_
     struct hash hash = {{0}};
 
     wire->size = 0;
+    *out = (struct batch){0};
     query_bind_u64(&query, key_of(rows, place));
     const bool found = query_row(&query);
     if (found) {

@@ -58,11 +58,11 @@ kept_on() { on "$1" status --json | jq --arg log "$2" '.logs[] | select(.name ==
 @test "tail -f goes on through trims without repeating a line" {
     cluster_start a
     on a create app retain-bytes=32K
-    lines=$(mount_of a)/app/lines
-    echo start >>"$lines"
-    spawn tail tail -s 0.05 -n +1 -f "$lines"
+    file=$(mount_of a)/app/lines
+    echo start >>"$file"
+    spawn tail tail -s 0.05 -n +1 -f "$file"
     for ((i = 0; i < 10; i++)); do
-        seq -f "line %020g" $((i * 500 + 1)) $((i * 500 + 500)) >>"$lines"
+        seq -f "line %020g" $((i * 500 + 1)) $((i * 500 + 500)) >>"$file"
         eventually prints "$(printf 'line %020d' $((i * 500 + 500)))" tail -n 1 "$SANDBOX/tail.out"
     done
     trimmed_on a app
