@@ -72,7 +72,9 @@ void sim_seeds(const char *name, uint64_t count, void (*scenario)(struct sim *si
     uint64_t last = 1;
 
     if (chosen == NULL || strcmp(chosen, name) == 0) {
-        const uint64_t usual = getenv("REPLFS_LONG") != NULL ? count * LONG_RUN_FACTOR : count;
+        const uint64_t most = number_from_environment("REPLFS_SEEDS_MAX", count);
+        const uint64_t usual =
+            getenv("REPLFS_LONG") != NULL ? count * LONG_RUN_FACTOR : MIN(count, most);
         first = number_from_environment("REPLFS_SEED", 1);
         last = first - 1 +
                number_from_environment("REPLFS_SEEDS", getenv("REPLFS_SEED") != NULL ? 1 : usual);

@@ -15,9 +15,10 @@
  *
  *     sim_seeds("door", 100, scenario);
  *
- * REPLFS_SEED=N replays one seed, REPLFS_SEEDS=N runs that many, REPLFS_LONG=1 runs 20 times the
- * usual number, REPLFS_SCENARIO=NAME gives every other scenario one seed only, and REPLFS_TRACE=1
- * prints the nodes' journals, the faults and every request. */
+ * REPLFS_SEED=N replays one seed, REPLFS_SEEDS=N runs that many, REPLFS_SEEDS_MAX=N at most that
+ * many, REPLFS_LONG=1 runs 20 times the usual number, REPLFS_SCENARIO=NAME gives every other
+ * scenario one seed only, and REPLFS_TRACE=1 prints the nodes' journals, the faults and every
+ * request. */
 #pragma once
 
 #include "src/cluster/cluster.h"

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # The peers' port against strangers, and against a member that sends nonsense.
+# check: plain
 
 load lib
 
