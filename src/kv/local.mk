@@ -58,4 +58,5 @@ tests_sim_kv_upkeep_test_LDADD = libkvrig.a $(SIM_LIBS)
 check_PROGRAMS += tests/sim/kv_faults_test
 TESTS += tests/sim/kv_faults_test
 tests_sim_kv_faults_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_kv_faults_test_LDFLAGS = -Wl,--wrap=kv_record_write
 tests_sim_kv_faults_test_LDADD = libkvrig.a $(SIM_LIBS)

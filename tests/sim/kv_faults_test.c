@@ -11,6 +11,27 @@ enum {
     LARGE_VALUE_BYTES = 700,
 };
 
+/* A fault planted in every write, to show that the checks can fail. */
+static enum fault {
+    FAULT_NONE,
+    FAULT_REPLACES_UNSEEN,
+    FAULT_KEEPS_SEEN,
+} planted;
+
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names
+__typeof__(kv_record_write) __real_kv_record_write, __wrap_kv_record_write;
+
+struct kv_mark __wrap_kv_record_write(struct kv_record *record, const struct kv_context *seen,
+                                      struct dot dot, int64_t now_ns, const struct slice *value)
+{
+    static const struct kv_context nothing;
+
+    if (planted != FAULT_NONE)
+        seen = planted == FAULT_KEEPS_SEEN ? &nothing : NULL;
+    return __real_kv_record_write(record, seen, dot, now_ns, value);
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+
 /* A put's value starts with its number. */
 struct write {
     struct model *model;
@@ -29,6 +50,8 @@ struct model {
     struct write writes[WRITES_MAX];
     size_t count;
     size_t under_way;
+    size_t vanished;
+    size_t came_back;
 };
 
 static void on_stored(void *context, const struct error *err, const struct kv_receipt *receipt)
@@ -109,7 +132,7 @@ static void act(struct model *model)
     }
 }
 
-static void check_write(const struct model *model, size_t number, const struct kv_record *record)
+static void check_write(struct model *model, size_t number, const struct kv_record *record)
 {
     const struct write *write = &model->writes[number];
     bool present = false;
@@ -124,9 +147,12 @@ static void check_write(const struct model *model, size_t number, const struct k
         /* One dot alone is replaced only if the put's node finds it. */
         replaced |= later->acknowledged && later->saw[number] && later->seen.extra.counter == 0;
     }
-    sim_require(model->sim, present || seen || !write->acknowledged || write->deletes,
+    model->vanished += !present && !seen && write->acknowledged && !write->deletes;
+    model->came_back += present && replaced;
+    sim_require(model->sim, model->vanished == 0 || planted != FAULT_NONE,
                 "put %zu was acknowledged and vanished unseen", number);
-    sim_require(model->sim, !present || !replaced, "put %zu was replaced and came back", number);
+    sim_require(model->sim, model->came_back == 0 || planted != FAULT_NONE,
+                "put %zu was replaced and came back", number);
 }
 
 static bool quiet(void *context)
@@ -184,10 +210,12 @@ static void change_cluster(struct sim *sim, struct sim_node *victim, struct sim_
     }
 }
 
-SCENARIO(no_acknowledged_put_vanishes_unseen_and_none_comes_back, 40)
+/* The caller frees the model. */
+static struct model *run_model(struct sim *sim, enum fault fault)
 {
     struct model *model = allocate(sizeof *model);
 
+    planted = fault;
     model->sim = sim;
     sim->config.dead_after_ms = 6000;
     sim->config.replace_after_ms = sim_chance(sim, 500) ? 2000 : 600000;
@@ -215,12 +243,35 @@ SCENARIO(no_acknowledged_put_vanishes_unseen_and_none_comes_back, 40)
     sim_require(sim, acknowledged > 0, "no write was acknowledged, so nothing was checked");
     within(sim, 120000, rig_rows(sim, KV_TOMBSTONE) + rig_rows(sim, KV_UNTIDY) == 0);
     heal_and_check(model);
+    return model;
+}
+
+SCENARIO(no_acknowledged_put_vanishes_unseen_and_none_comes_back, 40)
+{
+    free(run_model(sim, FAULT_NONE));
+}
+
+SCENARIO(a_write_that_replaces_what_it_never_saw_is_caught, 1)
+{
+    struct model *model = run_model(sim, FAULT_REPLACES_UNSEEN);
+
+    assert_true(model->vanished > 0);
+    free(model);
+}
+
+SCENARIO(a_write_that_keeps_what_it_saw_is_caught, 1)
+{
+    struct model *model = run_model(sim, FAULT_KEEPS_SEEN);
+
+    assert_true(model->came_back > 0);
     free(model);
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(a_write_that_replaces_what_it_never_saw_is_caught),
+        cmocka_unit_test(a_write_that_keeps_what_it_saw_is_caught),
         cmocka_unit_test(no_acknowledged_put_vanishes_unseen_and_none_comes_back),
     };
 
