@@ -88,11 +88,13 @@ static void open_version(const struct reading *reading, const struct kv_record *
 {
     const struct kv_version *version = kv_record_find(record, reading->subject.mark.dot);
 
-    if (version == NULL) {
+    /* Reads go by the size found at the lookup, which another member may have given. */
+    if (version == NULL)
         reply_errno(reading->request, ENOENT);
-        return;
-    }
-    reply_open(reading->request, duplicate(version->value, version->size), CACHE_NEVER);
+    else if (version->size != reading->subject.size)
+        reply_errno(reading->request, EIO);
+    else
+        reply_open(reading->request, duplicate(version->value, version->size), CACHE_NEVER);
 }
 
 static void version_open(struct request *request, int flags UNUSED)
