@@ -119,6 +119,8 @@ struct inode_kind {
     /* The last descriptor is closed, or the mount is, and no request uses the handle: free its
      * `state`. Nobody hears of an error. May be NULL. */
     void (*release)(struct handle *handle);
+    /* Each handle reads a version of its own, which may be longer than the inode's size. */
+    bool snapshots;
 };
 
 /* NULL unless the kernel knows it. */

@@ -350,6 +350,19 @@ static void on_fallocate(fuse_req_t kernel, UNUSED fuse_ino_t number, int mode, 
         fuse_reply_err(kernel, mode == 0 ? EPERM : EOPNOTSUPP);
 }
 
+/* After EOPNOTSUPP the kernel copies by itself, but only as far as the inode's size, which would
+ * cut a snapshot short. After EINVAL, cp and its like read and write. */
+static void on_copy_file_range(fuse_req_t kernel, fuse_ino_t source, UNUSED off_t source_offset,
+                               UNUSED struct fuse_file_info *source_info, UNUSED fuse_ino_t target,
+                               UNUSED off_t target_offset,
+                               UNUSED struct fuse_file_info *target_info, UNUSED size_t size,
+                               UNUSED int flags)
+{
+    const struct inode *inode = place_of(fuse_req_userdata(kernel), source).inode;
+
+    fuse_reply_err(kernel, inode != NULL && inode->kind->snapshots ? EINVAL : EOPNOTSUPP);
+}
+
 static struct descriptor *descriptor_of(fuse_req_t kernel, const struct fuse_file_info *info)
 {
     const struct mount *mount = fuse_req_userdata(kernel);
@@ -370,7 +383,7 @@ static void on_release(fuse_req_t kernel, UNUSED fuse_ino_t number, struct fuse_
 }
 
 /* What is left out is answered with ENOSYS, after which the kernel does the right thing by itself:
- * it keeps locks, copies ranges and seeks for data, and refuses to set extended attributes. */
+ * it keeps locks, seeks for data, and refuses to set extended attributes. */
 const struct fuse_lowlevel_ops operations = {
     .init = on_init,
     .forget = on_forget,
@@ -401,6 +414,7 @@ const struct fuse_lowlevel_ops operations = {
     .flush = on_flush,
     .fsync = on_fsync,
     .fallocate = on_fallocate,
+    .copy_file_range = on_copy_file_range,
     .poll = on_poll,
     .release = on_release,
 };

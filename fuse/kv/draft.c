@@ -193,9 +193,7 @@ static void end_commit(struct key_turn *turn, const struct error *err)
         draft->spoiled = err->code;
     if (turn->request == NULL) {
         if (err != NULL)
-            env_note(inode_node(file->inode)->env, LEVEL_ERROR,
-                     "the empty value of '%s' was closed and could not be stored: %s",
-                     shown(file->key.name).text, err->text);
+            kv_report_lost_put(&file->key, err);
         draft_free(draft);
         folder_of(file->directory)->late_commits--;
         folder_resume(folder_of(file->directory));

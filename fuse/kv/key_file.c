@@ -179,4 +179,5 @@ const struct inode_kind key_file_kind = {
     .flush = key_flush,
     .fsync = key_fsync,
     .release = key_release,
+    .snapshots = true,
 };

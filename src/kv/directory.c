@@ -78,6 +78,16 @@ static int where(struct node *node, const char *name, const char *key_name, stru
     return code;
 }
 
+void kv_report_lost_put(const struct kv_key *key, const struct error *err)
+{
+    struct kv_store *store = key->store;
+
+    store->lost_puts++;
+    error_set(&store->last_lost, err->code, "%s was closed and could not be stored: %s",
+              kv_key_label(key).text, err->text);
+    env_note(store->kv->node->env, LEVEL_ERROR, "%s", store->last_lost.text);
+}
+
 static void warn(struct kv_store *store, struct report *report)
 {
     const struct collection *collection = store->collection;
@@ -100,6 +110,14 @@ static void warn(struct kv_store *store, struct report *report)
         text.size = 0;
         buffer_print(&text, "%s has %" PRId64 " damaged keys here; run 'replfs verify --repair'",
                      shown(collection->name).text, store->tally.rows[KV_DAMAGED]);
+        json_array_append_new(report->warnings, json_sentence(buffer_text(&text)));
+    }
+    if (store->lost_puts > 0) {
+        text.size = 0;
+        buffer_print(&text,
+                     "%s: puts that failed after their close: %" PRIu64
+                     "; write those keys again, which the daemon's log names. The last: %s",
+                     shown(collection->name).text, store->lost_puts, store->last_lost.text);
         json_array_append_new(report->warnings, json_sentence(buffer_text(&text)));
     }
     buffer_free(&text);

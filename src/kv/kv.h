@@ -74,6 +74,9 @@ typedef void kv_stored(void *context, const struct error *err, const struct kv_r
 void kv_put(const struct kv_key *key, const struct kv_put_options *options, kv_stored *stored,
             void *context);
 
+/* For a put that failed with no caller left to tell: shows it in the daemon's log and in status. */
+void kv_report_lost_put(const struct kv_key *key, const struct error *err);
+
 struct kv_listed {
     char *name;
     uint64_t position;

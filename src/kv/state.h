@@ -62,6 +62,8 @@ struct kv_store {
         uint64_t puts;
         uint64_t repairs;
     } counters;
+    uint64_t lost_puts;     /* Those that failed with no caller left to tell. */
+    struct error last_lost; /* Names the key and the cause. */
     struct link link;
 };
 
