@@ -94,7 +94,7 @@ static void open_version(const struct reading *reading, const struct kv_record *
     else if (version->size != reading->subject.size)
         reply_errno(reading->request, EIO);
     else
-        reply_open(reading->request, duplicate(version->value, version->size), CACHE_NEVER);
+        key_open_value(reading->request, kv_version_value(version));
 }
 
 static void version_open(struct request *request, int flags UNUSED)
@@ -102,16 +102,6 @@ static void version_open(struct request *request, int flags UNUSED)
     const struct subject subject = subject_of(request);
 
     read_then(&(struct reading){request, NULL, subject, open_version}, subject.mark.dot);
-}
-
-static void version_read(struct request *request, uint64_t offset, size_t size)
-{
-    reply_part(request, slice_of(request->handle->state, subject_of(request).size), offset, size);
-}
-
-static void version_release(struct handle *handle)
-{
-    free(handle->state);
 }
 
 static void reply_version(const struct reading *reading, const struct kv_record *record)
@@ -222,8 +212,8 @@ static const struct inode_kind conflict_kind = {
 static const struct inode_kind version_kind = {
     .getattr = version_getattr,
     .open = version_open,
-    .read = version_read,
-    .release = version_release,
+    .read = key_read,
+    .release = key_release,
 };
 
 void conflicts_lookup(struct request *request)

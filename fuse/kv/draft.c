@@ -11,9 +11,11 @@
 #include <string.h>
 
 struct draft {
+    struct kv_store *store;
     struct key_file *file;
     int flags;
     struct buffer value;
+    size_t held; /* The most that `value` has had, since its memory does not shrink. */
     struct kv_context seen;
     /* With O_APPEND, what lies beyond `stored` is added to the value that the key has by then. */
     bool appends;
@@ -46,10 +48,11 @@ static bool draft_dirty(const struct draft *draft)
     return draft->changes != draft->changes_stored;
 }
 
-static struct draft *draft_new(int flags)
+static struct draft *draft_new(const struct request *request, int flags)
 {
     struct draft *draft = allocate(sizeof *draft);
 
+    draft->store = store_of_inode(request->inode);
     draft->flags = flags;
     draft->appends = (flags & (O_APPEND | O_TRUNC)) == O_APPEND;
     return draft;
@@ -65,9 +68,34 @@ static void draft_free(struct draft *draft)
 {
     if (draft->file != NULL)
         list_remove(&draft->file->drafts, &draft->link);
+    kv_hold_memory(draft->store, &draft->held, 0, NULL);
     buffer_free(&draft->value);
     dots_free(&draft->seen.clock);
     free(draft);
+}
+
+/* NULL, with the request answered, if there is no room for the copy. */
+static struct draft *draft_of_value(struct request *request, int flags, struct slice value)
+{
+    struct draft *draft = draft_new(request, flags);
+    struct error err;
+
+    if (kv_hold_memory(draft->store, &draft->held, value.size, &err) != 0) {
+        draft_free(draft);
+        reply_error(request, &err);
+        return NULL;
+    }
+    buffer_put_slice(&draft->value, value);
+    draft->stored = value.size;
+    return draft;
+}
+
+void key_open_value(struct request *request, struct slice value)
+{
+    struct draft *draft = draft_of_value(request, O_RDONLY, value);
+
+    if (draft != NULL)
+        reply_open(request, draft, CACHE_NEVER);
 }
 
 static void resize(struct buffer *value, size_t size)
@@ -104,7 +132,7 @@ void key_create(struct request *request, const struct kv_key *key, const struct 
                 int flags)
 {
     struct inode *directory = request->inode;
-    struct draft *draft = draft_new(flags);
+    struct draft *draft = draft_new(request, flags);
 
     draft_change(draft);
     inode_hold(directory);
@@ -142,12 +170,12 @@ static void on_opened(void *context, const struct error *err, struct kv_record *
     } else if (record->count == 0 && !open_writes(opening->flags)) {
         reply_errno(opening->request, ENOENT);
     } else {
-        struct draft *draft = draft_new(opening->flags);
         key_file_learn(file, opening->ticket, NULL, record);
-        context_copy(&draft->seen, &(struct kv_context){.clock = record->clock});
-        buffer_put_slice(&draft->value, first_value(record));
-        draft->stored = draft->value.size;
-        finish_open(opening->request, draft);
+        struct draft *draft = draft_of_value(opening->request, opening->flags, first_value(record));
+        if (draft != NULL) {
+            context_copy(&draft->seen, &(struct kv_context){.clock = record->clock});
+            finish_open(opening->request, draft);
+        }
     }
     free(opening);
 }
@@ -160,7 +188,7 @@ void key_open(struct request *request, int flags)
     if (open_writes(flags) && kv_check_writable(file->key.store, file->key.name, &err) != 0) {
         reply_error(request, &err);
     } else if ((flags & O_TRUNC) != 0) {
-        struct draft *draft = draft_new(flags);
+        struct draft *draft = draft_new(request, flags);
         context_copy(&draft->seen, &file->seen);
         draft_change(draft);
         finish_open(request, draft);
@@ -280,8 +308,16 @@ static void commit(struct request *request, struct draft *draft, uint64_t answer
 /* A value that lost a part must not replace the old one. */
 static bool refuse_past_limit(struct request *request, struct draft *draft, uint64_t end)
 {
+    struct error err;
+
     if (end > KV_VALUE_SIZE_MAX)
         draft->spoiled = EFBIG;
+    if (draft->spoiled == 0 && end > draft->held &&
+        kv_hold_memory(draft->store, &draft->held, end, &err) != 0) {
+        draft->spoiled = err.code;
+        reply_error(request, &err);
+        return true;
+    }
     if (draft->spoiled == 0)
         return false;
     reply_errno(request, draft->spoiled);

@@ -76,6 +76,8 @@ void context_copy(struct kv_context *to, const struct kv_context *from);
 void key_create(struct request *request, const struct kv_key *key, const struct entry *entry,
                 int flags);
 void key_open(struct request *request, int flags);
+/* Opens a value that only key_read and key_release will be used on. */
+void key_open_value(struct request *request, struct slice value);
 void key_read(struct request *request, uint64_t offset, size_t size);
 void key_write(struct request *request, uint64_t offset, struct slice data, int flags);
 void key_truncate(struct request *request, uint64_t size);

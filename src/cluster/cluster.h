@@ -48,6 +48,9 @@ void peer_set_free(struct peer_set *set);
 extern const struct service cluster_service;
 
 struct peer *cluster_self(const struct node *node);
+/* This node is gone, or has handed everything over and is about to go: what it took in now would
+ * stay behind with it. */
+bool cluster_departing(const struct node *node);
 /* Every member that is not gone, this node too, in order of id. Valid until the loop's next turn.
  */
 const struct peer_set *cluster_members(const struct node *node);

@@ -65,8 +65,15 @@ static size_t count_staying(const struct cluster *cluster, bool usable_only)
     return count;
 }
 
+bool cluster_departing(const struct node *node)
+{
+    const struct cluster *cluster = node->cluster;
+
+    return cluster->self->standing == STANDING_GONE || cluster->handed_over || cluster->retiring;
+}
+
 /* Two checks in a row must find nothing, so that writes which peers had already sent here are
- * handed over too. */
+ * handed over too. This node's own writers are refused from the first on. */
 static void check_handed_over(void *context)
 {
     struct cluster *cluster = context;

@@ -26,6 +26,10 @@ bool kv_destroyed(const struct kv_store *store);
 /* Fails as a put would now, for what is known beforehand: EHOSTUNREACH, ENOSPC. */
 int kv_check_writable(struct kv_store *store, const char *name, struct error *err);
 
+/* An open file has a copy of its value. Changes what `*held` counts for it against the node's limit
+ * to `size`, or fails with ENOBUFS. */
+int kv_hold_memory(struct kv_store *store, size_t *held, size_t size, struct error *err);
+
 /* Where a key is. Keys are ordered by position, then name. */
 struct kv_key {
     struct kv_store *store;

@@ -6,6 +6,9 @@
 #include "src/kv/spread.h"
 #include "src/kv/wait.h"
 #include "src/store/store.h"
+#include "src/util/units.h"
+
+#define OPEN_BYTES_MAX (256 * MIB)
 
 static struct kv_store *store_of(const struct collection *collection)
 {
@@ -43,6 +46,18 @@ int kv_store_check(const struct kv_store *store, struct error *err)
     if (kv_destroyed(store))
         return error_set(err, ENOENT, "%s was destroyed", shown(store->collection->name).text);
     return store->kv->node->closing ? error_set(err, ECANCELED, "the daemon is stopping") : 0;
+}
+
+int kv_hold_memory(struct kv_store *store, size_t *held, size_t size, struct error *err)
+{
+    const size_t total = store->kv->open_bytes - *held + size;
+
+    if (total > OPEN_BYTES_MAX)
+        return error_set(err, ENOBUFS, "open keys hold %s of values; close some",
+                         format_size(OPEN_BYTES_MAX).text);
+    store->kv->open_bytes = total;
+    *held = size;
+    return 0;
 }
 
 static void on_heartbeat(void *context)

@@ -84,6 +84,7 @@ struct kv {
     struct waits *waits;
     struct map writers;     /* The puts under way, by key. */
     size_t putting_bytes;   /* What they hold. */
+    size_t open_bytes;      /* Of the values that open files hold. */
     struct map unconfirmed; /* See spread.h. */
     struct list unconfirmed_order;
     struct {

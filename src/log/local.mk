@@ -102,6 +102,11 @@ TESTS += tests/sim/views_test
 tests_sim_views_test_CFLAGS = $(TEST_CFLAGS)
 tests_sim_views_test_LDADD = $(SIM_LIBS)
 
+check_PROGRAMS += tests/sim/departure_test
+TESTS += tests/sim/departure_test
+tests_sim_departure_test_CFLAGS = $(TEST_CFLAGS)
+tests_sim_departure_test_LDADD = $(SIM_LIBS)
+
 check_PROGRAMS += tests/sim/trims_test
 TESTS += tests/sim/trims_test
 tests_sim_trims_test_CFLAGS = $(TEST_CFLAGS)

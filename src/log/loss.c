@@ -148,10 +148,14 @@ static int list_losses(struct log *log, json_t *sentences, struct error *err)
     return code;
 }
 
-/* Branches share their past, so `seen` has the runs that have been looked below. */
+/* Branches share their past, so `seen` has the runs that have been looked below. Gaps with no
+ * record between them are named as one. */
 static void list_gaps(struct log *log, const struct history *history, const char *where,
                       struct map *seen, json_t *sentences)
 {
+    uint64_t before = 0;
+    uint64_t after = 0;
+
     for (size_t i = 0; i < history->count; i++) {
         const uintptr_t run = (uintptr_t)history->segments[i].run;
         struct gap gap;
@@ -159,8 +163,16 @@ static void list_gaps(struct log *log, const struct history *history, const char
             map_get(seen, KEY_OF(run)) != NULL)
             continue;
         map_put(seen, KEY_OF(run), log);
-        add_missing(sentences, gap.before.records, gap.after.records, where);
+        if (after > before && gap.before.records != after)
+            add_missing(sentences, before, after, where);
+        if (gap.before.records != after)
+            before = gap.before.records;
+        after = gap.after.records;
+        if (after == before)
+            add_missing(sentences, before, after, where);
     }
+    if (after > before)
+        add_missing(sentences, before, after, where);
 }
 
 int log_list_missing(struct log *log, json_t *sentences, struct error *err)

@@ -102,7 +102,7 @@ static int check_key(struct log *log, bool taking_over, struct error *err)
         return log_fail(log, err, ENOENT, "has been destroyed");
     if (log->control.destroyed)
         return log_fail(log, err, EROFS, "has been destroyed; only this archive still has it");
-    if (cluster_self(log->node)->standing == STANDING_GONE)
+    if (cluster_departing(log->node))
         return log_fail(log, err, EROFS,
                         "would reach no replica: this node is no longer in the cluster; move the "
                         "key to a member with 'replfs key export' and 'key import'");

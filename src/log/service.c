@@ -174,7 +174,9 @@ static void logs_flush(struct node *node, struct completion completion)
 
 static uint64_t logs_to_hand_over(struct node *node)
 {
-    uint64_t count = 0;
+    /* Unfinished lines become records within a second, and a close would then acknowledge them. */
+    uint64_t count =
+        cluster_self(node)->standing == STANDING_LEAVING && node->logs->unfinished_bytes > 0;
 
     for (size_t i = 0; i < node->logs->count; i++) {
         struct log *log = node->logs->all[i];

@@ -1,5 +1,6 @@
 /* Batches and holders that go missing and come back, under readers and writers that go on. */
 #include "src/log/ingest.h"
+#include "src/log/recovery.h"
 #include "src/log/writer.h"
 #include "tests/sim/forge.h"
 #include "tests/sim/views.h"
@@ -323,6 +324,33 @@ SCENARIO(a_write_that_waits_its_turn_outlasts_the_commits_of_many_other_logs, 1)
     assert_stream(sim->nodes[0], "line\n");
 }
 
+SCENARIO(lost_records_are_named_in_whole_ranges, 1)
+{
+    json_t *sentences = json_array();
+    struct error err;
+
+    sim_cluster(sim, 1);
+    struct sim_node *node = sim->nodes[0];
+    create(node, "acks=1");
+    uint64_t heights[6];
+    for (size_t i = 0; i < COUNT_OF(heights); i++) {
+        post(node, "lines", "line\n");
+        heights[i] = sim_log(node, "log")->writer->height;
+        set(node, "acks=1");
+    }
+    delete_batch(node, heights[4]);
+    delete_batch(node, heights[2]);
+    delete_batch(node, heights[1]);
+
+    assert_int_equal(log_list_missing(sim_log(node, "log"), sentences, &err), 0);
+    assert_int_equal(json_array_size(sentences), 2);
+    assert_string_equal(json_string_value(json_array_get(sentences, 0)),
+                        "lost records 2 to 3: no replica in reach has a copy");
+    assert_string_equal(json_string_value(json_array_get(sentences, 1)),
+                        "lost record 5: no replica in reach has a copy");
+    json_decref(sentences);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -336,6 +364,7 @@ int main(void)
         cmocka_unit_test(a_checkpoint_chooses_between_branches_that_each_have_a_lasting_hole),
         cmocka_unit_test(every_writer_of_a_file_hears_that_its_records_stayed_on_another_branch),
         cmocka_unit_test(a_write_that_waits_its_turn_outlasts_the_commits_of_many_other_logs),
+        cmocka_unit_test(lost_records_are_named_in_whole_ranges),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

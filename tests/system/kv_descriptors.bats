@@ -1,7 +1,7 @@
 #!/usr/bin/env bats
 # Keys that are open while something else happens to them. The last test kills a node.
 
-load lib
+load mount
 
 setup_file() {
     sandbox_open
@@ -26,6 +26,28 @@ setup() {
         exec 7<&-
         cmp "$store/source" "$store/copy"
     done
+}
+
+@test "open keys hold a bounded amount of memory, and a write past it leaves the old value" {
+    head -c 4M /dev/zero >"$store/large"
+    echo old >"$store/small"
+    python "$store" <<'END'
+large, small = sys.argv[1] + "/large", sys.argv[1] + "/small"
+held = [os.open(large, os.O_RDONLY) for _ in range(63)]
+late = os.open(small, os.O_WRONLY | os.O_TRUNC)
+os.write(late, b"part")
+fails(errno.ENOBUFS, os.open, large, os.O_RDONLY)
+os.close(held.pop())
+os.ftruncate(other := os.open(large, os.O_WRONLY | os.O_TRUNC), 4 << 20)
+held.append(os.open(small + "2", os.O_WRONLY | os.O_CREAT))
+os.ftruncate(held[-1], (4 << 20) - 8)
+fails(errno.ENOBUFS, os.write, late, b" and more")
+fails(errno.ENOBUFS, os.close, late)
+for descriptor in [other, *held]:
+    os.close(descriptor)
+equal(read(small), b"old\n")
+END
+    cmp "$store/large" <(head -c 4M /dev/zero)
 }
 
 warnings() { on a status --json | jq -r '.warnings[]'; }

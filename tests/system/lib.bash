@@ -128,9 +128,12 @@ process_ended() {
         $(find "/proc/$1/task" -mindepth 1 -maxdepth 1 | wc -l) -le 1 ]]
 }
 
+# A SIGCONT that reaches a process as it exits cancels the stop that LeakSanitizer then waits for.
+revive() { ! grep -qs '^State:.T' "/proc/$1/status" || kill -CONT "$1"; }
+
 end_process() {
+    revive "$1"
     kill -TERM "$1" 2>/dev/null || return 0
-    kill -CONT "$1" 2>/dev/null || true
     within 10 process_ended "$1" && return
     kill -KILL "$1"
     return 1
