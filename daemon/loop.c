@@ -156,7 +156,10 @@ static struct event_base *new_base(void)
 
     event_set_log_callback(on_libevent_message);
     event_config_require_features(config, EV_FEATURE_ET);
-    event_config_set_flag(config, EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_IGNORE_ENV);
+    /* The changelist merges the four changes that a request makes to its socket's events. It needs
+     * that no descriptor is closed while a duplicate of it stays open. */
+    event_config_set_flag(config, EVENT_BASE_FLAG_NOLOCK | EVENT_BASE_FLAG_IGNORE_ENV |
+                                      EVENT_BASE_FLAG_EPOLL_USE_CHANGELIST);
     struct event_base *base = event_base_new_with_config(config);
     event_config_free(config);
     return base;

@@ -9,6 +9,7 @@ enum {
     PEER_REQUESTS_MAX = 4,
     BACKOFF_MIN_MS = 50,
     BACKOFF_MAX_MS = 2000,
+    REST_MS = 3,
     SLOW_BYTES_PER_MS = 16,
     ANNOUNCE_MEMBERS_MAX = 64, /* In a larger cluster gossip is as quick. */
 };
@@ -30,6 +31,7 @@ struct feed {
     bool sending;
     uint64_t resets; /* So that an answer to an earlier cursor confirms nothing. */
     bool refused;
+    struct timer rest;
 };
 
 /* All that goes to one peer. */
@@ -54,6 +56,7 @@ struct sent {
     uint64_t last;
     uint64_t records_before;
     uint64_t records;
+    bool full; /* More was ready than it had room for. */
 };
 
 struct push {
@@ -98,7 +101,7 @@ static uint64_t sendable_height(struct writer *writer)
 
 static void enqueue(struct feed *feed)
 {
-    if (feed->target && !feed->queued && !feed->sending &&
+    if (feed->target && !feed->queued && !feed->sending && !timer_running(&feed->rest) &&
         feed->confirmed < sendable_height(feed->writer)) {
         feed->queued = true;
         list_append(&feed->channel->ready, &feed->link);
@@ -146,7 +149,7 @@ static struct sent add_parcel(struct feed *feed, size_t room, struct buffer *bod
     struct writer *writer = feed->writer;
     struct log *log = writer->log;
     const uint64_t top = sendable_height(writer);
-    struct sent sent = {feed, feed->resets, feed->confirmed, UINT64_MAX, 0};
+    struct sent sent = {feed, feed->resets, feed->confirmed, UINT64_MAX, 0, false};
     struct buffer parcel = {0};
     struct buffer wire = {0};
 
@@ -155,6 +158,7 @@ static struct sent add_parcel(struct feed *feed, size_t room, struct buffer *bod
     parcel_start(&parcel, log, !feed->introduced);
     while (sent.last < top && add_batch(writer, &sent, &parcel, &wire) && parcel.size < room)
         continue;
+    sent.full = sent.last < top;
     buffer_put_sized(body, buffer_slice(&parcel));
     buffer_free(&parcel);
     buffer_free(&wire);
@@ -190,6 +194,27 @@ static void send_ready(void *context)
     }
 }
 
+static void end_rest(void *context)
+{
+    struct feed *feed = context;
+
+    enqueue(feed);
+    send_ready(feed->channel);
+}
+
+/* A peer whose answer no quorum needed gets what follows in the next moment as one page, and so
+ * verifies and fsyncs once for all of it. */
+static void rest_if_spare(const struct sent *sent)
+{
+    struct feed *feed = sent->feed;
+    struct writer *writer = feed->writer;
+    const size_t needed = quorum_of_peers(writer->log, 0);
+
+    if (needed > 0 && !sent->full && sent->last > feed->confirmed &&
+        push_reach(writer, sent->last, needed) >= sent->last)
+        timer_start(writer->log->node->env, &feed->rest, REST_MS, end_rest, feed);
+}
+
 /* Returns whether the feed has moved on. */
 static bool take_verdict(const struct sent *sent, bool answered, struct slice refusal)
 {
@@ -211,6 +236,7 @@ static bool take_verdict(const struct sent *sent, bool answered, struct slice re
     feed->introduced = stored;
     if (stored && sent->resets == feed->resets) {
         struct progress *progress = log_progress(log, feed->channel->peer);
+        rest_if_spare(sent);
         feed->confirmed = sent->last;
         if (progress->records >= sent->records_before)
             progress->records = MAX(progress->records, sent->records);
@@ -346,6 +372,7 @@ void push_from(struct writer *writer, uint64_t first)
 {
     push_targets(writer);
     for (size_t i = 0; i < writer->feed_count; i++) {
+        timer_stop(writer->log->node->env, &writer->feeds[i]->rest);
         if (writer->feeds[i]->from > first)
             restart_after(writer->feeds[i], first - 1);
     }
@@ -355,6 +382,7 @@ void push_forget(struct writer *writer)
 {
     for (size_t i = 0; i < writer->feed_count; i++) {
         dequeue(writer->feeds[i]);
+        timer_stop(writer->log->node->env, &writer->feeds[i]->rest);
         free(writer->feeds[i]);
     }
     free(writer->feeds);

@@ -18,7 +18,7 @@ void push_kick(struct writer *writer);
 /* The writer has moved to another history: the feeds start again from there. */
 void push_restart(struct writer *writer);
 void push_forget(struct writer *writer);
-/* Makes every feed cover the heights from `first` on. */
+/* Makes every feed cover the heights from `first` on, with no rest before the next push. */
 void push_from(struct writer *writer, uint64_t first);
 
 /* How many peers take the log's batches now. */
