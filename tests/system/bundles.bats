@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # export, import and verify --file.
+# check: command
 
 load lib
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # The verbs that report on and administer directories, against one cluster of two.
 # shellcheck disable=SC2154 # bats sets $stderr
+# check: command
 
 load lib
 

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # `replfs start` and `replfs stop`, with a daemon in the background.
+# check: command
 
 load lib
 

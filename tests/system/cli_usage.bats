@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # The command line itself: help, wrong usage, and what works with no daemon.
 # shellcheck disable=SC2154 # bats sets $stderr
+# check: command
 
 load lib
 

@@ -18,7 +18,7 @@ bats_require_minimum_version 1.5.0
 
 TOP=$(cd "${BASH_SOURCE[0]%/*}/../.." && pwd)
 REPLFS_BUILD=$(cd "${REPLFS_BUILD:-$TOP/build}" && pwd)
-PATH=$REPLFS_BUILD:$PATH
+PATH=${REPLFS_PROGRAMS:-$REPLFS_BUILD}:$PATH
 PORT_CLAIMS=/tmp/replfs-test-ports.$EUID
 export TOP REPLFS_BUILD
 

@@ -2,6 +2,7 @@
 # Queues through real mounts, the HTTP routes and `replfs forward`, while every node runs.
 # check: concurrent
 # shellcheck disable=SC2016 # commands for other shells
+# check: command
 
 load lib
 load queue

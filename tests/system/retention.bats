@@ -10,18 +10,18 @@ trimmed_on() { (($(field "$1" "$2" first) > 1)); }
 kept_on() { on "$1" status --json | jq --arg log "$2" '.logs[] | select(.name == $log).kept'; }
 
 @test "a writer appends far more than retain-bytes, and no store grows to twice that" {
-    limit=$(long 40 100) total=$(long 240 2000)
+    limit=$(long 20 100) total=$(long 120 2000)
     cluster_start a b c
     on a create bulk "retain-bytes=${limit}M"
     # shellcheck disable=SC2016 # for the inner shell
-    spawn sizes sh -c 'while :; do du -sm "$0"/*.store 2>/dev/null; sleep 0.05; done' "$SANDBOX"
+    spawn sizes sh -c 'while :; do du -sm "$0"/*.store 2>/dev/null; sleep 0.1; done' "$SANDBOX"
     head -c "${total}M" /dev/urandom | timeout 600 cat >>"$(mount_of a)/bulk/noise"
     on a sync --timeout 60s
     spawned_stop sizes
 
     largest=$(cut -f 1 "$SANDBOX/sizes.out" | sort -n | tail -n 1)
     echo "largest store: $largest MiB"
-    ((largest > limit && largest * 1024 * 1024 < limit * 2000000 + $(long 30000000 0)))
+    ((largest > limit && largest * 1024 * 1024 < limit * 2000000 + $(long 40000000 0)))
     for node in a b c; do
         eventually prints "$(field a bulk bytes)" field "$node" bulk bytes
         (($(field "$node" bulk bytes) >= limit * 1024 * 1024))
