@@ -9,8 +9,9 @@ TOP=$(cd "${BASH_SOURCE[0]%/*}/../.." && pwd)
 work_open() {
     WORK=$(realpath "$(mktemp -d "${TMPDIR:-/tmp}/replfs-install.XXXXXX")")
     chmod 755 "$WORK"
-    # These builds test the packaging, so they need not be optimised.
-    export WORK CC='ccache gcc' CFLAGS=-O0 CCACHE_BASEDIR=$WORK CCACHE_NOHASHDIR=1
+    # These builds test the packaging and happen once, so they need be neither fast nor repeatable.
+    export WORK CFLAGS='-O0 -pipe' CONFIG_SITE=$WORK/config.site
+    echo enable_dependency_tracking=no >"$CONFIG_SITE"
     local git=(git --git-dir="$WORK/origin.git" --work-tree="$TOP")
     git init --quiet --bare --initial-branch=main "$WORK/origin.git"
     "${git[@]}" add --all

@@ -40,7 +40,7 @@ cp -a "$WORK/clone" /srv/tester/replfs
 chown -R tester: /srv/tester/replfs
 cd /srv/tester/replfs
 build/replfs -s /srv/other start --listen 127.0.0.1:7400
-as_tester env CCACHE_DISABLE=1 contrib/quickstart
+as_tester contrib/quickstart
 as_tester test -s /srv/tester/replfs-demo/b/demo/latest
 as_tester contrib/quickstart --stop
 [ -z "$(ls -A /srv/tester/replfs-demo/b)" ]
@@ -81,10 +81,7 @@ END
 
 @test "the tarball installs, and does the main job for root and for a user" {
     cd "$WORK"/replfs-*/
-    # Laid out like the clone's build, so that the compiler's cache serves.
-    mkdir build
-    cd build
-    ../configure
+    ./configure
     make -j "$(nproc)"
     privately <<'END'
 make install

@@ -1,7 +1,6 @@
 #!/usr/bin/env bats
 # Mounting and unmounting: as root and not, from fstab, over a dead mount, and set-up mistakes.
 # shellcheck disable=SC2016 # scripts for an inner shell
-# check: command
 
 load lib
 

@@ -1,6 +1,5 @@
 #!/usr/bin/env bats
 # `replfs start` and `replfs stop`, with a daemon in the background.
-# check: command
 
 load lib
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bats
 # Key-value stores through the mount and over HTTP, on three nodes that all hold every key.
-# check: plain
+# check: both
 
 load lib
 

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # A key-value store on seven hosts: placement, partitions, and holders that die or lose their data.
+# check: plain
 
 load lib
 

@@ -67,6 +67,8 @@ not() { ! "$@"; }
 # long QUICK THOROUGH: a count, raised by REPLFS_LONG=1.
 long() { if [[ ${REPLFS_LONG:-0} == 1 ]]; then echo "$2"; else echo "$1"; fi; }
 
+sanitized() { ldd "$REPLFS_BUILD/replfsd" | grep -q 'lib[at]san'; }
+
 now_ms() { echo $((${EPOCHREALTIME/[.,]/} / 1000)); }
 
 # The sandbox

@@ -1,6 +1,6 @@
 #!/usr/bin/env bats
-# check: concurrent
 # Joining, leaving and the states of peers, with real daemons.
+# check: plain
 
 load lib
 

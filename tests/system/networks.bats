@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # Five hosts under constant appends, with partitions, one-way loss and flapping links.
+# check: plain
 
 load lib
 

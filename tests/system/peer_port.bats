@@ -1,6 +1,6 @@
 #!/usr/bin/env bats
 # The peers' port against strangers, and against a member that sends nonsense.
-# check: plain
+# check: both
 
 load lib
 
@@ -14,7 +14,6 @@ post() {
 
 stored() { (cd "$(mount_of a)" && timeout 60 cat door/events door/holes && ls -R . && on a peers --json | jq 'map(.id)'); }
 peak_kib() { awk '$1 == "VmHWM:" { print $2 }' "/proc/$(node_pid a)/status"; }
-sanitized() { ldd "$REPLFS_BUILD/replfsd" | grep -q 'lib[at]san'; }
 
 setup_file() {
     local seed

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # Queues while daemons are killed, stopped, frozen, wiped and damaged.
+# check: plain
 
 load lib
 load queue

@@ -2,6 +2,7 @@
 # The nine failover cases of the GeoRep paper's tables 3 and 5: four nodes, three failures, and
 # traffic blocked with nftables. The order of the peers is random, so each test makes a message for
 # every order, and blocking some nodes plays several cases at once.
+# check: plain
 
 load lib
 load queue

@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # acks and reads on three nodes, with replicas that are down, stalled or behind.
+# shellcheck disable=SC2030,SC2031 # each test has a $LOG of its own
 
 load lib
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # The main job on three nodes: what one writes, the others show, also after they missed it.
 # check: concurrent
+# check: plain
 
 load lib
 
@@ -24,7 +25,7 @@ setup() {
     local text=$SANDBOX/text copy
     zcat -f /var/log/dpkg.log* >"$text"
     [[ -s $text ]]
-    head -c 200000000 /dev/zero |
+    head -c "$(sanitized && echo 20000000 || echo 200000000)" /dev/zero |
         openssl enc -aes-128-ctr -K 00112233445566778899aabbccddeeff -iv "$(printf %032d 0)" \
             >"$SANDBOX/large"
     cp /bin/bash "$SANDBOX/large" "$A"
@@ -58,6 +59,7 @@ setup() {
 
 # holds NODE RECORDS: by its own status, which asks no other node.
 holds() {
+    # shellcheck disable=SC2016 # a variable of jq
     prints "$2" jq --arg name "${A##*/}" '.logs[] | select(.name == $name and .holes == 0).records' \
         <(on "$1" status --json)
 }

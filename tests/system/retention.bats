@@ -1,5 +1,6 @@
 #!/usr/bin/env bats
 # Letting go of records: retention, writer-keeps, destroy, and the archive that obeys none of them.
+# check: plain
 
 load lib
 

@@ -1,6 +1,7 @@
 #!/usr/bin/env bats
 # A cluster that holds more than any one node: placement, reading from afar, hints and rebalancing.
 # The tests share six nodes and run in order; the last two change who is a member.
+# check: plain
 
 load lib
 
