@@ -51,6 +51,8 @@ struct peer *cluster_self(const struct node *node);
 /* This node is gone, or has handed everything over and is about to go: what it took in now would
  * stay behind with it. */
 bool cluster_departing(const struct node *node);
+/* Fails with EHOSTUNREACH if it is, for a peer that has not heard and sends it data. */
+int cluster_check_staying(const struct node *node, struct error *err);
 /* Every member that is not gone, this node too, in order of id. Valid until the loop's next turn.
  */
 const struct peer_set *cluster_members(const struct node *node);

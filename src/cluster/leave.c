@@ -72,8 +72,15 @@ bool cluster_departing(const struct node *node)
     return cluster->self->standing == STANDING_GONE || cluster->handed_over || cluster->retiring;
 }
 
-/* Two checks in a row must find nothing, so that writes which peers had already sent here are
- * handed over too. This node's own writers are refused from the first on. */
+int cluster_check_staying(const struct node *node, struct error *err)
+{
+    return cluster_departing(node)
+               ? error_set(err, EHOSTUNREACH, "the node is leaving its cluster, and takes no data")
+               : 0;
+}
+
+/* Two checks in a row must find nothing: new data is refused from the first on, and what was
+ * already on its way to the disk shows at the second. */
 static void check_handed_over(void *context)
 {
     struct cluster *cluster = context;

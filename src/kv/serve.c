@@ -212,7 +212,9 @@ static int serve_change(struct serving *serving, enum change_kind kind, struct e
 
     kv_record_decode(&record, &serving->reader);
     reader_require(&serving->reader, record.clock.count > 0);
-    const int code = check_complete(serving, err);
+    int code = check_complete(serving, err);
+    if (code == 0 && kind == CHANGE_MERGE && !serving->delivery->peer->self)
+        code = cluster_check_staying(serving->store->kv->node, err);
     if (code == 0) {
         const bool holder = standing_on(&serving->key) != 0;
         /* Every holder keeps the tombstone, so that each is left with a grave. */

@@ -2,6 +2,7 @@
 
 #include "src/log/commit.h"
 #include "src/log/pull.h"
+#include "src/log/recovery.h"
 #include "src/log/writer.h"
 #include "src/node/recovery.h"
 
@@ -205,18 +206,54 @@ static void note_answers(const struct fetch *fetch, const struct error **err, st
 
 static void start_next(struct log *log);
 
-static void fetched(void *context, const struct error *err)
+static void end_fetch(void *context, const struct error *err)
 {
     struct fetch *fetch = context;
     struct log *log = fetch->log;
-    struct error own;
 
-    if (err == NULL)
-        note_answers(fetch, &err, &own);
     complete(fetch->completion, err);
     free(fetch);
     log->fetching.busy = false;
     start_next(log);
+}
+
+/* Whether every holder has caught up and still lacks the body. A writer that keeps no copy must go
+ * on knowing what it wrote. */
+static bool is_lost_everywhere(struct log *log, const struct pull *pull)
+{
+    return pull->kind == PULL_BODY && !pull->satisfied && log_exists(log) &&
+           every_holder_answered(log, pull) && pull->full_copies >= MAX(pull->answers, 1) &&
+           (log->placement.held || !log_is_writer(log));
+}
+
+/* Kept, the stub would show this node a history that no other has, and that none can read. */
+static void forget_stub(struct fetch *fetch)
+{
+    struct log *log = fetch->log;
+    const struct point lost = fetch->pull.body;
+    struct stretch stretch = {
+        .lane = lost.lane, .strand = lost.strand, .first = lost.height, .last = lost.height};
+
+    if (log->placement.held) {
+        writer_doubt(log);
+        log_note_loss(log, &graph_at(&log->graph, (struct place){lost.lane, lost.height})->run.tip,
+                      (struct completion){0});
+    }
+    log_drop(log, &stretch, (struct completion){end_fetch, fetch});
+}
+
+static void fetched(void *context, const struct error *err)
+{
+    struct fetch *fetch = context;
+    struct error own;
+
+    if (err == NULL && is_lost_everywhere(fetch->log, &fetch->pull)) {
+        forget_stub(fetch);
+        return;
+    }
+    if (err == NULL)
+        note_answers(fetch, &err, &own);
+    end_fetch(fetch, err);
 }
 
 /* Whether the fetch before this one has done its work too. */

@@ -193,7 +193,9 @@ static void store(struct job *job)
         finish(ingestion, err);
         return;
     }
-    if (log_admit(ingestion->node->logs, &ingestion->charter, ingestion->parcel.charter, &log,
+    if ((ingestion->source == INGEST_PUSH && ingestion->delivery.count > 0 &&
+         cluster_check_staying(ingestion->node, err) != 0) ||
+        log_admit(ingestion->node->logs, &ingestion->charter, ingestion->parcel.charter, &log,
                   err) != 0) {
         finish(ingestion, err);
         return;

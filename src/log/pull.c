@@ -33,7 +33,6 @@ struct puller {
     struct peer_set sources; /* Holders first. */
     size_t holder_count;
     size_t next;
-    size_t full_copies;
     size_t received;
     uint8_t flags; /* Of the answer being stored. */
     uint64_t generation;
@@ -98,7 +97,7 @@ static bool is_satisfied(struct puller *puller)
     const struct pull *pull = puller->pull;
 
     if (pull->kind == PULL_NEWS)
-        return puller->full_copies >= pull->wanted;
+        return puller->pull->full_copies >= pull->wanted;
     if (pull->kind == PULL_GAP)
         return !lacks_any(log, pull->heights);
     const struct vertex *vertex =
@@ -163,7 +162,7 @@ static void ask_next(struct puller *puller)
         const bool holder = puller->next < puller->holder_count;
         /* A holder that is up to date may still have a hole, which a stand-in can fill. */
         if (puller->log->node->closing ||
-            (!holder && pull->kind == PULL_NEWS && puller->full_copies > 0))
+            (!holder && pull->kind == PULL_NEWS && puller->pull->full_copies > 0))
             break;
         if (peer_usable(peer)) {
             ask(puller);
@@ -192,7 +191,7 @@ static void on_stored(void *context, const struct error *err)
     }
     if (err == NULL) {
         puller->pull->answers += holder;
-        puller->full_copies += (puller->flags & ANSWER_FULL_COPY) != 0;
+        puller->pull->full_copies += (puller->flags & ANSWER_FULL_COPY) != 0;
     } else if (holder && err->code != ENOENT) {
         puller->pull->all_answered = false;
     }
@@ -282,7 +281,7 @@ void log_pull(struct log *log, struct pull *pull, struct completion completion)
     else if (pull->kind == PULL_BODY)
         pull->heights =
             (struct height_range){pull->body.height, MIN(pull->body.height + 255, HEIGHT_MAX)};
-    pull->answers = 0;
+    pull->answers = pull->full_copies = 0;
     pull->all_answered = true;
     choose_sources(puller);
     ask_next(puller);

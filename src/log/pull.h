@@ -17,9 +17,10 @@ struct pull {
     struct point body;
 
     /* Set before the completion. */
-    size_t answers;    /* From holders. */
-    bool satisfied;    /* It got what it came for. */
-    bool all_answered; /* So did every holder that is not known to be down. */
+    size_t answers;     /* From holders. */
+    size_t full_copies; /* Answers from nodes that have caught up on the log. */
+    bool satisfied;     /* It got what it came for. */
+    bool all_answered;  /* So did every holder that is not known to be down. */
 };
 
 void log_pull_open(struct logs *logs);

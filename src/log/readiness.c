@@ -9,8 +9,7 @@
 
 /* More holders than this are not asked before the first append. */
 enum {
-    CATCH_UP_PEERS_MAX = 8,
-    LISTEN_INTERVAL_MS = 10000,
+    CATCH_UP_PEERS_MAX = 8
 };
 
 struct waiting {
@@ -89,7 +88,7 @@ void writer_listen(struct log *log)
     struct listening *listening = allocate(sizeof *listening);
     *listening = (struct listening){log, {.kind = PULL_NEWS, .wanted = 1}};
     log->listening = true;
-    log->listen_due_ms = now_ms + LISTEN_INTERVAL_MS;
+    log->listen_due_ms = now_ms + WRITER_LISTEN_MS;
     log->listened_changes = changes;
     log_pull(log, &listening->pull, (struct completion){listened, listening});
 }

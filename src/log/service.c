@@ -174,13 +174,14 @@ static void logs_flush(struct node *node, struct completion completion)
 
 static uint64_t logs_to_hand_over(struct node *node)
 {
+    const bool leaving = cluster_self(node)->standing == STANDING_LEAVING;
     /* Unfinished lines become records within a second, and a close would then acknowledge them. */
-    uint64_t count =
-        cluster_self(node)->standing == STANDING_LEAVING && node->logs->unfinished_bytes > 0;
+    uint64_t count = leaving && node->logs->unfinished_bytes > 0;
 
     for (size_t i = 0; i < node->logs->count; i++) {
         struct log *log = node->logs->all[i];
-        count += log_has_surplus(log) || (writer_has_drafts(log) && !log_placement(log)->held);
+        count += log_has_surplus(log) || (writer_has_drafts(log) && !log_placement(log)->held) ||
+                 (leaving && log->writes > 0);
     }
     return count;
 }

@@ -110,7 +110,10 @@ bool writer_has_drafts(const struct log *log);
 bool writer_pin(const struct log *log, struct point *out);
 /* This node may have lost some of the log: ask the replicas again before appending. */
 void writer_doubt(struct log *log);
-/* A writer that is no holder gets no gossip, so from time to time it asks the holders for what a
+enum {
+    WRITER_LISTEN_MS = 10000
+};
+/* A writer that is no holder gets no gossip, so at that interval it asks the holders for what a
  * clone or an earlier life of its own has written. */
 void writer_listen(struct log *log);
 /* Completes, always with success, once the present drafts are on disk or have failed. */

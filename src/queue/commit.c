@@ -169,13 +169,15 @@ static void on_received(void *delivery, const struct error *err)
         delivery_answer(delivery, slice_of(NULL, 0));
 }
 
-void commit_receive(void *queues, struct delivery *delivery)
+void commit_receive(void *context, struct delivery *delivery)
 {
+    struct queues *queues = context;
     struct lane_change change = {0};
     struct lane *lane = NULL;
     struct error err;
 
     if (update_decode(&change.update, delivery->body, &err) != 0 ||
+        (change.update.message_count > 0 && cluster_check_staying(queues->node, &err) != 0) ||
         lane_learn(&lane, queues, &change.update.head, delivery->peer, &err) != 0) {
         update_free(&change.update);
         delivery_refuse(delivery, &err);

@@ -26,4 +26,4 @@ bool commit_awaits(const struct commit *commit, size_t rank);
 uint64_t commit_patience_ms(const struct commit *commit);
 
 /* The courier's handler: stores another owner's update. */
-void commit_receive(void *queues, struct delivery *delivery);
+void commit_receive(void *context, struct delivery *delivery);

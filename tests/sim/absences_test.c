@@ -351,6 +351,35 @@ SCENARIO(lost_records_are_named_in_whole_ranges, 1)
     json_decref(sentences);
 }
 
+SCENARIO(a_reader_forgets_a_batch_that_every_holder_has_lost, 3)
+{
+    struct sim_node *reader = NULL;
+
+    sim_cluster(sim, 3);
+    create(sim->nodes[0], "replicas=2");
+    post(sim->nodes[0], "lines", "kept\n");
+    post(sim->nodes[0], "lines", "lost\n");
+    sim_run(sim, 2000);
+    const uint64_t height = sim_log(sim->nodes[0], "log")->writer->height;
+    for (size_t i = 1; i < sim->node_count; i++)
+        reader = log_placement(sim_log(sim->nodes[i], "log"))->held ? reader : sim->nodes[i];
+    assert_read(reader, read_holes, NULL, "", 0);
+    assert_int_equal(sim_log(reader, "log")->main.tip.height, height);
+
+    for (size_t i = 0; i < sim->node_count; i++) {
+        sim_isolate(sim->nodes[i], true);
+        if (sim->nodes[i] != reader)
+            delete_batch(sim->nodes[i], height);
+    }
+    sim_unblock_all(sim);
+    sim_run(sim, 10000);
+    struct buffer stream = {0};
+    struct error err;
+    assert_int_equal(sim_stream(reader, sim_log(reader, "log"), &stream, &err), ESTALE);
+    buffer_free(&stream);
+    assert_stream(reader, "kept\n");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -365,6 +394,7 @@ int main(void)
         cmocka_unit_test(every_writer_of_a_file_hears_that_its_records_stayed_on_another_branch),
         cmocka_unit_test(a_write_that_waits_its_turn_outlasts_the_commits_of_many_other_logs),
         cmocka_unit_test(lost_records_are_named_in_whole_ranges),
+        cmocka_unit_test(a_reader_forgets_a_batch_that_every_holder_has_lost),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

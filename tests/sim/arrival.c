@@ -3,6 +3,7 @@
 
 #include "src/cluster/membership.h"
 #include "src/log/append.h"
+#include "src/log/writer.h"
 #include "src/node/directory.h"
 #include "src/sync/gossip.h"
 #include "tests/sim/logs.h"
@@ -12,6 +13,7 @@
 enum {
     CONVERGENCE_TIMEOUT_MS = 180000,
     POLL_MS = 250,
+    STALE_READS_MAX = 16,
     ANSWER_LIFE_MS = 2100, /* Longer than a node that is no holder trusts what it was told. */
 };
 
@@ -105,6 +107,16 @@ static int check_batch(const struct sim *sim, const struct ledger_batch *batch,
         log->charter.name, tip_strand(&batch->tip), batch->tip.height, batch->holders, expected);
 }
 
+/* Every disk that knew of it was destroyed. */
+static bool is_forgotten(const struct sim *sim, const struct ledger_log *log)
+{
+    for (size_t i = 0; i < sim->node_count; i++) {
+        if (!sim->nodes[i]->retired && log_by_id(sim->nodes[i]->node, &log->charter.id) != NULL)
+            return false;
+    }
+    return true;
+}
+
 static int check_log(const struct sim *sim, const struct ledger_log *log, struct error *err)
 {
     const machine_mask members = members_of(sim);
@@ -112,6 +124,8 @@ static int check_log(const struct sim *sim, const struct ledger_log *log, struct
     const bool destroyed = log->copies[first].control.destroyed;
     machine_mask holders = 0;
 
+    if (is_forgotten(sim, log))
+        return 0;
     for (size_t i = 0; i < sim->node_count; i++) {
         if (!has(members, i))
             continue;
@@ -130,6 +144,21 @@ static int check_log(const struct sim *sim, const struct ledger_log *log, struct
     for (size_t i = 0; i < log->batch_count; i++) {
         if (check_batch(sim, log->batches[i], holders, err) != 0)
             return err->code;
+    }
+    return 0;
+}
+
+/* A node that only dials out notices a lost poll when that times out. */
+static int check_links(const struct sim *sim, struct error *err)
+{
+    for (size_t i = 0; i < sim->node_count; i++) {
+        if (sim->nodes[i]->retired)
+            continue;
+        const struct peer_set *members = cluster_members(sim->nodes[i]->node);
+        for (size_t j = 0; j < members->count; j++) {
+            if (peer_linked(members->peers[j]) && !peer_usable(members->peers[j]))
+                return error_set(err, EAGAIN, "n%zu cannot call %s", i, members->peers[j]->name);
+        }
     }
     return 0;
 }
@@ -153,7 +182,7 @@ static bool converged(void *context)
         if (check_log(voyage->sim, voyage->ledger.logs[i], &arrival->unrest) != 0)
             return false;
     }
-    return true;
+    return check_links(voyage->sim, &arrival->unrest) == 0;
 }
 
 static void demand_convergence(struct voyage *voyage)
@@ -221,6 +250,22 @@ static struct log *readable(const struct voyage *voyage, const struct voyage_log
                : NULL;
 }
 
+static void trace_copy(const struct sim_node *node, struct log *log)
+{
+    static const char *const keepings[] = {"outline", "stubs", "whole"};
+
+    sim_trace(node->sim, "n%zu %s %s, revision %" PRIu64 ", main at %" PRIx64 ":%" PRIu64,
+              node->index, log_placement(log)->held ? "holds" : "knows", log_name(log),
+              log->control.revision, tip_strand(&log->main.tip), log->main.tip.height);
+    for (size_t i = 0; i < log->graph.count; i++) {
+        const struct run *run = &log->graph.vertices[i].run;
+        sim_trace(node->sim,
+                  "    %" PRIx64 ":%" PRIu64 "-%" PRIu64 " %s, to record %" PRIu64 ", cut %" PRIu64,
+                  tip_strand(&run->tip), run->first, run->tip.height, keepings[run->keeping],
+                  run->tip.totals.records, log_cut(log, tip_strand(&run->tip)));
+    }
+}
+
 static void demand_one_stream(struct voyage *voyage, const struct voyage_log *log)
 {
     struct sim *sim = voyage->sim;
@@ -233,8 +278,14 @@ static void demand_one_stream(struct voyage *voyage, const struct voyage_log *lo
         struct error err;
         if (found == NULL)
             continue;
-        sim_require(sim, sim_stream(sim->nodes[i], found, &stream, &err) == 0,
-                    "n%zu cannot read the stream: %s", i, err.text);
+        int code = ESTALE;
+        /* Each batch that turns out to be lost everywhere ends one read. */
+        for (size_t tries = 0; code == ESTALE && tries < STALE_READS_MAX; tries++) {
+            stream.size = 0;
+            code = sim_stream(sim->nodes[i], found, &stream, &err);
+        }
+        trace_copy(sim->nodes[i], found);
+        sim_require(sim, code == 0, "n%zu cannot read the stream: %s", i, err.text);
         const struct hash hash = hash_of(buffer_slice(&stream));
         sim_trace(sim, "n%zu reads %zu bytes of %s", i, stream.size, log_name(found));
         buffer_free(&stream);
@@ -257,8 +308,8 @@ static void demand_promises_kept(struct voyage *voyage, const struct voyage_log 
             continue;
         const int code = sim_record(node, view_main(found), promise->address, &body, &err);
         const bool trimmed = ledger_is_trimmed_on(promise->batch, node);
-        sim_require(voyage->sim, !trimmed || code != 0, "n%zu serves %.10s, which is trimmed",
-                    node->index, promise->body.text);
+        sim_require(voyage->sim, !trimmed || promise->batch->merged || code != 0,
+                    "n%zu serves %.10s, which is trimmed", node->index, promise->body.text);
         sim_require(
             voyage->sim,
             trimmed || promise->batch->holders == 0 ||
@@ -267,6 +318,17 @@ static void demand_promises_kept(struct voyage *voyage, const struct voyage_log 
             address_format(&promise->address).text, err.text);
         buffer_free(&body);
     }
+}
+
+/* Gossip passes by a writer that is no holder: it hears of a fork only when it next asks. */
+static uint64_t settling_ms(const struct voyage *voyage)
+{
+    for (size_t i = 0; i < VOYAGE_LOGS; i++) {
+        struct log *log = voyage_find(&voyage->logs[i], voyage->logs[i].writer);
+        if (log != NULL && !log_placement(log)->held)
+            return WRITER_LISTEN_MS + ANSWER_LIFE_MS;
+    }
+    return ANSWER_LIFE_MS;
 }
 
 void voyage_arrive(struct voyage *voyage)
@@ -286,7 +348,7 @@ void voyage_arrive(struct voyage *voyage)
     demand_appends(voyage);
     sim_run(sim, ANSWER_LIFE_MS);
     demand_convergence(voyage);
-    sim_run(sim, ANSWER_LIFE_MS);
+    sim_run(sim, settling_ms(voyage));
     for (size_t i = 0; i < VOYAGE_LOGS; i++) {
         demand_one_stream(voyage, &voyage->logs[i]);
         demand_promises_kept(voyage, &voyage->logs[i]);

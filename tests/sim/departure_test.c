@@ -1,5 +1,7 @@
 /* A writer that leaves its cluster takes no acknowledged record with it. */
 #include "src/cluster/membership.h"
+#include "src/log/ingest.h"
+#include "tests/sim/forge.h"
 #include "tests/sim/views.h"
 
 static struct sim_node *writer_that_leaves(struct sim *sim)
@@ -51,6 +53,25 @@ SCENARIO(appends_are_refused_once_all_is_handed_over, 20)
     assert_left_behind(writer, "first\nleaving\n");
 }
 
+SCENARIO(a_push_does_not_count_on_a_node_that_is_about_to_go, 1)
+{
+    struct sim_node *leaver = writer_that_leaves(sim);
+    struct buffer parcel = {0};
+    struct forge forge;
+    struct sim_wait wait;
+
+    forge_open(&forge, &sim->nodes[1]->seed, "other", 3);
+    struct tip tip = forge_root(&forge, 1);
+    forge_parcel(&forge, &parcel);
+    forge_record(&forge, &tip, slice_text("late\n"), &parcel);
+    start_leaving(leaver);
+    assert_true(sim_until(sim, is_departing, leaver, 60000));
+    log_ingest(leaver->node, buffer_slice(&parcel), INGEST_PUSH, sim_completion(&wait));
+    assert_int_equal(sim_await(sim, &wait), EHOSTUNREACH);
+    buffer_free(&parcel);
+    forge_close(&forge);
+}
+
 struct half_line {
     struct log *log;
     struct appender *appender;
@@ -86,6 +107,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(appends_are_refused_once_all_is_handed_over),
+        cmocka_unit_test(a_push_does_not_count_on_a_node_that_is_about_to_go),
         cmocka_unit_test(an_unfinished_line_is_handed_over_too),
     };
 

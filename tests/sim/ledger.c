@@ -121,8 +121,11 @@ static void index_records(struct ledger *ledger, struct ledger_batch *known,
 
     if (batch_decode(batch, &ledger->codec, &known->log->secrets.reading, &payload, NULL) == 0) {
         while (record_walk_next(&walk, &record)) {
-            if (map_get(&ledger->by_record, record.body) == NULL)
+            struct ledger_batch *first = map_get(&ledger->by_record, record.body);
+            if (first == NULL)
                 map_put(&ledger->by_record, record.body, known);
+            else
+                first->merged = true;
         }
     }
     payload_free(&payload);
@@ -187,8 +190,6 @@ static void visit_run(void *context, const struct run *run)
         if (whole && (batch->trimmers & bit) != 0 && ledger_is_trimmed_on(batch, inspection->node))
             note_broken(inspection->ledger, batch, "a trimmed batch came back", inspection->node);
         *(whole ? &batch->holders : &batch->stub_holders) |= bit;
-        /* Accepted just as its writer left the cluster. */
-        batch->forfeited |= batch->ever == 0 && has_standing(inspection->node, STANDING_GONE);
         batch->ever |= whole ? bit : 0;
         batch->seen |= whole;
     }

@@ -29,6 +29,7 @@ struct ledger_batch {
     bool acknowledged;
     bool trimmed;   /* Some signed control has let it go. */
     bool forfeited; /* A disk was destroyed when it had too few other copies. */
+    bool merged;    /* Another batch has a copy of some record, perhaps at the same address. */
     bool seen;      /* Whole, in the inspection under way. */
 };
 
