@@ -226,18 +226,19 @@ static bool is_lost_everywhere(struct log *log, const struct pull *pull)
            (log->placement.held || !log_is_writer(log));
 }
 
-/* Kept, the stub would show this node a history that no other has, and that none can read. */
+/* Kept, the stub would show this node a history that no other has, and that none can read. Those
+ * after it go too, and come back if a holder has their batches. */
 static void forget_stub(struct fetch *fetch)
 {
     struct log *log = fetch->log;
     const struct point lost = fetch->pull.body;
+    const struct tip tip = graph_at(&log->graph, (struct place){lost.lane, lost.height})->run.tip;
     struct stretch stretch = {
-        .lane = lost.lane, .strand = lost.strand, .first = lost.height, .last = lost.height};
+        .lane = lost.lane, .strand = lost.strand, .first = lost.height, .last = tip.height};
 
     if (log->placement.held) {
         writer_doubt(log);
-        log_note_loss(log, &graph_at(&log->graph, (struct place){lost.lane, lost.height})->run.tip,
-                      (struct completion){0});
+        log_note_loss(log, &tip, (struct completion){0});
     }
     log_drop(log, &stretch, (struct completion){end_fetch, fetch});
 }

@@ -279,8 +279,9 @@ static void demand_one_stream(struct voyage *voyage, const struct voyage_log *lo
         if (found == NULL)
             continue;
         int code = ESTALE;
-        /* Each batch that turns out to be lost everywhere ends one read. */
-        for (size_t tries = 0; code == ESTALE && tries < STALE_READS_MAX; tries++) {
+        /* Each run that turns out to be lost everywhere ends one read. */
+        for (size_t tries = 0; (code == ESTALE || code == EIO) && tries < STALE_READS_MAX;
+             tries++) {
             stream.size = 0;
             code = sim_stream(sim->nodes[i], found, &stream, &err);
         }
@@ -308,7 +309,11 @@ static void demand_promises_kept(struct voyage *voyage, const struct voyage_log 
             continue;
         const int code = sim_record(node, view_main(found), promise->address, &body, &err);
         const bool trimmed = ledger_is_trimmed_on(promise->batch, node);
-        sim_require(voyage->sim, !trimmed || promise->batch->merged || code != 0,
+        /* One that was trimmed before it was acknowledged has only a number, as other branches do.
+         */
+        sim_require(voyage->sim,
+                    !trimmed || promise->batch->merged || promise->address.hash_size == 0 ||
+                        code != 0,
                     "n%zu serves %.10s, which is trimmed", node->index, promise->body.text);
         sim_require(
             voyage->sim,
