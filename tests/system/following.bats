@@ -156,7 +156,10 @@ handler = logging.handlers.TimedRotatingFileHandler(f"{here}/app.log", when="D")
 logging.getLogger().addHandler(handler)
 
 def arrived(pattern, text):
-    return [read(path) for path in glob.glob(f"{there}/{pattern}")] == [text]
+    try:
+        return [read(path) for path in glob.glob(f"{there}/{pattern}")] == [text]
+    except FileNotFoundError:  # The rename arrived between the two.
+        return False
 
 logging.warning("first")
 eventually(lambda: arrived("app.log", b"first\n"))
