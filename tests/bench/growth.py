@@ -25,7 +25,7 @@ class Grown:
     def __init__(self, bench, lines, times):
         self.bench = bench
         self.lines = lines
-        self.text = lines.path.read_bytes()
+        self.records = lines.path.read_bytes().splitlines(keepends=True)
         self.count = lines.count * times
         self.chance = random.Random(times)
         self.node = bench.node().start()
@@ -35,8 +35,7 @@ class Grown:
         self.node.stop()
 
     def record(self, number):
-        start = (number - 1) % self.lines.count * inputs.LINE_SIZE
-        return self.text[start:start + inputs.LINE_SIZE]
+        return self.records[(number - 1) % self.lines.count]
 
     def measure(self):
         node = self.bench.node()

@@ -81,18 +81,29 @@ def measure_replfs(bench, kind, in_flight):
     return rate
 
 
-def measure_nats(bench, in_flight):
+def run_nats(bench, in_flight):
     ports = [(bench.free_port(), bench.free_port()) for _ in range(3)]
     routes = ",".join(f"nats://127.0.0.1:{route}" for _, route in ports)
     servers = [bench.spawn(["nats-server", "--jetstream", "--store_dir", bench.directory("nats"),
                             "--addr", "127.0.0.1", "--port", port, "--name", f"s{port}",
                             "--cluster_name", "bench", "--cluster", f"nats://127.0.0.1:{route}",
                             "--routes", routes], port=port) for port, route in ports]
-    rate = load(bench, "nats", in_flight, [f"nats://127.0.0.1:{port}" for port, _ in ports])["rate"]
-    for server in servers:
-        server.kill()
-        server.wait()
-    return rate
+    try:
+        return load(bench, "nats", in_flight,
+                    [f"nats://127.0.0.1:{port}" for port, _ in ports])["rate"]
+    finally:
+        for server in servers:
+            server.kill()
+            server.wait()
+
+
+def measure_nats(bench, in_flight):
+    """The driver has been seen to abort while it used libnats, so a failed run is made once more."""
+    try:
+        return run_nats(bench, in_flight)
+    except harness.Failure as failure:
+        print(f"  again, after: {failure}", flush=True)
+        return run_nats(bench, in_flight)
 
 
 def measure_against_nats(bench):
