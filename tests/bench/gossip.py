@@ -143,7 +143,7 @@ class Camera(threading.Thread):
 
 def recover(nodes, pages):
     """Heartbeats from starting the wiped daemons until the last has all that was written before."""
-    nodes[0].replfs("sync")
+    nodes[0].replfs("sync", "--timeout", "5m")
     written = records_held(nodes[0])
     wiped = random.sample(nodes, (len(nodes) + 1) // 3)
     for node in wiped:
@@ -166,7 +166,10 @@ def recover(nodes, pages):
 
 
 def recover_real(bench, count):
-    nodes = bench.cluster(count)
+    """Fifty daemons on a few cores need longer for their handshakes than a probe waits by default,
+    and each call that times out costs another."""
+    patience = {"suspect_after": "30s", "dead_after": "60s", "ack_timeout": "30s"}
+    nodes = bench.cluster(count, **(patience if count >= 50 else {}))
     first_page, pages = film(0, 1500, 0)
     for page in [first_page, *pages[:250]]:
         nodes[0].request("POST", IMPORT_ROUTE, page)
@@ -197,7 +200,7 @@ def recovery(bench, simulated):
                      sample.median, at_most=RECOVERY_GOALS[count])
     bench.plot("gossip-recovery", """
         set xlabel 'Nodes'; set ylabel 'Heartbeats until all have recovered'; set key top right
-        set logscale x; set xrange [2:1500]; set yrange [0:*]; set xtics (3, 5, 15, 50, 1000)
+        set logscale xy; set xrange [2:1500]; set yrange [0.1:100]; set xtics (3, 5, 15, 50, 1000)
         set style data yerrorlines
         plot $real linewidth 2 pointtype 7 linecolor '#0072b2' title 'Real daemons, one machine', \\
             $simulated linewidth 2 pointtype 5 linecolor '#009e73' title 'Simulated, 40 ms round trip'
