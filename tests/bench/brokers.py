@@ -266,7 +266,7 @@ set xrange [0.1:100]
 set yrange [*:*] reverse
 set offsets 0, 0, 0.7, 0.7
 set xlabel 'rate of replfs over rate of the other (1 = level)'
-set key bottom right
+set key center right
 set grid xtics
 set arrow from 1, graph 0 to 1, graph 1 nohead
 plot $ratios using 2:0:(1):2:($0-0.3):($0+0.3):ytic(1) with boxxy fill solid linecolor '#3b6ea5' \
