@@ -91,7 +91,8 @@ These may stand before or after the command. *--* ends the options.
 
 *leave*
 	Hand this node's data to the others, retire it, and end its daemon. Leaving
-	goes on if the command is interrupted.
+	goes on if the command is interrupted. Once all is handed over, appends on
+	this node fail with EROFS.
 
 *remove* _NODE_
 	Expel the member with this name or id for good.
