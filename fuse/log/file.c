@@ -146,7 +146,7 @@ static bool is_immutable(struct task *task)
     struct error ignored;
 
     if (key->scope.view.kind != VIEW_CHECKPOINT || task->name != NULL ||
-        content_edition(task->content) != key->edition ||
+        content_edition(task->content) != key->edition || content_is_partial(task->content) ||
         view_holes(&key->scope.view, &holes, &count, &need, &ignored) != 0)
         return false;
     free(holes);

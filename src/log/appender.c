@@ -60,22 +60,41 @@ static int resolve(struct open_file *file, struct file_state *out, struct error 
     return code;
 }
 
-static int append(struct open_file *file, struct slice data, bool by_line, int64_t time_ns,
-                  struct error *err)
+static int append(struct open_file *file, struct addition addition, struct error *err)
 {
-    const struct addition addition = {
-        .data = data,
-        .by_line = by_line,
-        .time_ns = time_ns,
-        .modified_ns = file->modified_ns,
-    };
     struct file_state state;
     const int code = resolve(file, &state, err);
 
     if (code == 0) {
+        addition.modified_ns = file->modified_ns;
+        file->partial = addition.partial;
         draft_append(file->writer, &state, &addition);
         file->height = file->writer->height;
     }
+    return code;
+}
+
+/* Tells a replica that lacks some later batch whether this file may have gone on there. */
+static void mark_partial(struct open_file *file, struct file_state *state, bool partial)
+{
+    file->partial = partial;
+    if (((state->flags & FILE_PARTIAL) != 0) != partial) {
+        state->flags ^= FILE_PARTIAL;
+        draft_put_file(file->writer, state);
+    }
+}
+
+/* A shell closes a duplicate before the command writes, so an empty file waits for the last close.
+ */
+static int mark_complete(struct open_file *file, bool last_close, struct error *err)
+{
+    struct file_state state;
+
+    if (!file->partial || file->unfinished.size > 0 || !log_exists(file->writer->log))
+        return 0;
+    const int code = resolve(file, &state, err);
+    if (code == 0 && (state.size > 0 || last_close))
+        mark_partial(file, &state, false);
     return code;
 }
 
@@ -102,7 +121,9 @@ static int finish_record(struct open_file *file, struct error *err)
 {
     if (file->unfinished.size == 0)
         return 0;
-    const int code = append(file, buffer_slice(&file->unfinished), false, file->unfinished_ns, err);
+    const struct addition record = {
+        .data = buffer_slice(&file->unfinished), .partial = true, .time_ns = file->unfinished_ns};
+    const int code = append(file, record, err);
     if (code == 0)
         discard(file, &file->unfinished, &file->timer);
     return code;
@@ -112,9 +133,10 @@ static int finish_record(struct open_file *file, struct error *err)
 static int append_lines(struct open_file *file, struct slice data, int64_t time_ns,
                         struct error *err)
 {
+    const struct addition lines = {.data = data, .by_line = true, .time_ns = time_ns};
     const int code = finish_record(file, err);
 
-    return code != 0 ? code : append(file, data, true, time_ns, err);
+    return code != 0 ? code : append(file, lines, err);
 }
 
 static int finish_line(struct appender *appender, struct error *err)
@@ -263,6 +285,8 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
     appender->by_line = by_line;
     appender->abandonments = open->abandonments;
     appender->hidden = row.entry.state.size - size;
+    if (row.entry.state.size == 0)
+        mark_partial(open, &row.entry.state, true);
     list_append(&open->appenders, &appender->link);
     *out = appender;
     return 0;
@@ -384,7 +408,7 @@ void appender_commit(struct appender *appender, struct completion completion)
     struct writer *writer = file->writer;
     struct error err;
 
-    if (finish(appender, &err) != 0) {
+    if (finish(appender, &err) != 0 || mark_complete(file, false, &err) != 0) {
         complete(completion, &err);
     } else if (appender->abandonments != file->abandonments) {
         appender->abandonments = file->abandonments;
@@ -413,6 +437,7 @@ void appender_close(struct appender *appender)
     free(appender);
     if (file->appenders.count > 0)
         return;
+    mark_complete(file, true, &err);
     discard(file, &file->unfinished, &file->timer);
     map_remove(&file->writer->open_files, KEY_OF(file->id));
     free(file->path);

@@ -26,6 +26,11 @@ uint64_t content_edition(const struct content *content)
     return content->edition;
 }
 
+bool content_is_partial(const struct content *content)
+{
+    return content->partial;
+}
+
 int content_open_file(struct content **out, const struct view *view, uint64_t file,
                       struct need *need, struct error *err)
 {
@@ -43,6 +48,7 @@ int content_open_file(struct content **out, const struct view *view, uint64_t fi
 
     struct content *content = content_new(view, history);
     content->file = file;
+    content->partial = (row.entry.state.flags & FILE_PARTIAL) != 0;
     code = layout_of_file(&tree, &row.entry.state, &content->layout, need, err);
     if (code != 0) {
         content_close(content);
@@ -77,11 +83,10 @@ static int enter(struct content *content, struct tree *tree, struct need *need, 
     return code;
 }
 
+/* For a file, `last` is its newest state. */
 static int source_size(struct content *content, const struct tree *tree, uint64_t *size,
-                       struct need *need, struct error *err)
+                       struct file_row *last, struct need *need, struct error *err)
 {
-    struct file_row row;
-
     *size = content->end;
     if (content->end != UINT64_MAX)
         return 0;
@@ -89,25 +94,26 @@ static int source_size(struct content *content, const struct tree *tree, uint64_
         *size = tree->history->tip.totals.bytes;
         return stream_lay_out(content, tree->history, need);
     }
-    const int code = files_state(tree, content->file, &row, err);
+    const int code = files_state(tree, content->file, last, err);
     if (code == ENOENT)
         return log_fail(tree->log, err, ESTALE, "no longer keeps any of that file");
     if (code != 0)
         return code;
-    files_add_unfinished(tree, &row.entry.state);
-    *size = row.entry.state.size;
+    files_add_unfinished(tree, &last->entry.state);
+    *size = last->entry.state.size;
     return 0;
 }
 
 int content_size(struct content *content, uint64_t *size, struct need *need, struct error *err)
 {
     struct tree tree;
+    struct file_row last;
     int code = enter(content, &tree, need, err);
 
     if (code == 0 && content->file == FILE_ROOT && content->end == UINT64_MAX && tree.with_drafts)
         code = need_commit(tree.log, need);
     if (code == 0)
-        code = source_size(content, &tree, size, need, err);
+        code = source_size(content, &tree, size, &last, need, err);
     if (code == 0)
         *size = layout_size(&content->layout, *size);
     return code;
@@ -117,16 +123,17 @@ int content_read(struct content *content, uint64_t offset, size_t size, struct b
                  struct need *need, struct error *err)
 {
     struct tree tree;
+    struct file_row last = {0};
     uint64_t end = 0;
     int code = enter(content, &tree, need, err);
 
     if (code == 0)
-        code = source_size(content, &tree, &end, need, err);
+        code = source_size(content, &tree, &end, &last, need, err);
     while (code == 0 && out->size < size) {
         uint64_t run;
         const uint64_t source = layout_source(&content->layout, offset + out->size, &run);
         if (source >= end)
-            break;
+            return file_source_check_end(&tree, &last, need, err);
         const size_t wanted = MIN(MIN(size - out->size, run), end - source);
         code = content->file != FILE_ROOT
                    ? file_source_read(content, &tree, source, wanted, out, need, err)

@@ -11,6 +11,7 @@ struct content {
     struct layout layout;
 
     uint64_t file;     /* FILE_ROOT for records. */
+    bool partial;      /* That file was FILE_PARTIAL at the open. */
     uint64_t end;      /* Of the source; UINT64_MAX if it may grow. */
     uint64_t laid_out; /* Records: the height up to which holes are in the layout. */
     uint64_t laid_out_bytes;
@@ -22,6 +23,10 @@ int file_source_read(struct content *content, const struct tree *tree, uint64_t 
                      struct buffer *out, struct need *need, struct error *err);
 int stream_source_read(struct log *log, const struct history *history, uint64_t offset, size_t size,
                        struct buffer *out, struct need *need, struct error *err);
+
+/* At the end of a file: fails if it is FILE_PARTIAL there, and what followed is missing. */
+int file_source_check_end(const struct tree *tree, const struct file_row *last, struct need *need,
+                          struct error *err);
 
 /* Adds the history's new holes to the layout, having asked for them. */
 int stream_lay_out(struct content *content, const struct history *history, struct need *need);

@@ -221,6 +221,9 @@ static void add_piece(struct writer *writer, struct draft *draft, struct file_st
     payload_add_piece(&draft->payload, dirty->place, data, addition->by_line, records,
                       addition->time_ns);
     struct file_state *logged = &draft->payload.files[dirty->place].state;
+    state->flags =
+        addition->partial ? state->flags | FILE_PARTIAL : state->flags & ~(uint32_t)FILE_PARTIAL;
+    dirty->state.flags = logged->flags = state->flags;
     dirty->state.size = state->size = logged->size;
     dirty->state.modified_ns = state->modified_ns = logged->modified_ns = addition->modified_ns;
 

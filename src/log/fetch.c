@@ -57,6 +57,14 @@ int need_replicas(struct log *log, struct need *need)
     return wait_for(need, NEED_REPLICAS);
 }
 
+int need_news(struct need *need)
+{
+    if (need->asked_replicas)
+        return 0;
+    need->insist = true;
+    return wait_for(need, NEED_REPLICAS);
+}
+
 static bool covers(struct height_range outer, struct height_range inner)
 {
     return outer.first <= inner.first && inner.last <= outer.last;

@@ -6,6 +6,8 @@
 
 /* Before a read: has this node heard enough from other replicas? */
 int need_replicas(struct log *log, struct need *need);
+/* Have they been asked during this call, for something that is known to exist? */
+int need_news(struct need *need);
 /* Have the other replicas been asked for these heights? */
 int need_gap(struct log *log, struct height_range heights, struct need *need);
 /* The same for every gap of the history that reaches `from` or beyond. */

@@ -2,6 +2,7 @@
 #include "src/log/cache.h"
 #include "src/log/content.h"
 #include "src/log/fetch.h"
+#include "src/log/recovery.h"
 #include "src/log/writer.h"
 
 #include <inttypes.h>
@@ -132,4 +133,42 @@ int file_source_read(struct content *content, const struct tree *tree, uint64_t 
                         row.place.height);
     content->next_row = row.place.height + (offset + size >= row.entry.state.size);
     return 0;
+}
+
+static bool hole_follows(const struct tree *tree, const struct file_row *last)
+{
+    const struct history *history = tree->history;
+    const bool may_skip = (last->entry.state.flags & FILE_BY_LINE) != 0;
+    struct gap gap;
+
+    for (size_t i = history_reaching(history, last->place.height); i < history->count; i++) {
+        if (history_gap(history, i, &gap) && gap.heights.first > last->place.height &&
+            gap.after.bytes > gap.before.bytes &&
+            !(may_skip && marks_close_hole(&tree->log->marks, gap.heights)))
+            return true;
+    }
+    return false;
+}
+
+int file_source_check_end(const struct tree *tree, const struct file_row *last, struct need *need,
+                          struct error *err)
+{
+    const struct file_state *state = &last->entry.state;
+    bool newest_lost = false;
+
+    if (!(state->flags & FILE_PARTIAL))
+        return 0;
+    if (hole_follows(tree, last)) {
+        if (need_gaps(tree->log, tree->history, last->place.height, need) != 0)
+            return EAGAIN;
+    } else {
+        const int code =
+            log_lost_after(tree->log, tree->history, last->place.height, &newest_lost, err);
+        if (code != 0 || !newest_lost)
+            return code;
+        if (need_news(need) != 0)
+            return EAGAIN;
+    }
+    return log_fail(tree->log, err, EIO, "lacks what followed while '%s' was being written",
+                    shown(state->name).text);
 }

@@ -82,6 +82,24 @@ void log_note_loss(struct log *log, const struct tip *tip, struct completion com
     log_keep_loss(log, &(struct loss){*tip, newest_checkpoint(log)}, completion);
 }
 
+int log_lost_after(struct log *log, const struct history *history, uint64_t height, bool *lost,
+                   struct error *err)
+{
+    const struct log_rows rows = log_reader(log);
+    struct loss *losses;
+    size_t count;
+    const int code = log_losses_load(&rows, &losses, &count, err);
+
+    *lost = false;
+    for (size_t i = 0; code == 0 && i < count; i++) {
+        const struct tip *tip = &losses[i].tip;
+        *lost |= history_shared(history, tip) >= height &&
+                 graph_find(&log->graph, (struct point){tip_strand(tip), tip->height, 0}) == NULL;
+    }
+    free(losses);
+    return code;
+}
+
 static void add_missing(json_t *sentences, uint64_t before, uint64_t after, const char *where)
 {
     struct buffer text = {0};

@@ -128,7 +128,8 @@ static int merge_payload(struct merge *merge, const struct tree *branch,
     /* Empty files come too, and a failure comes before any record is repeated. */
     for (size_t i = 0; code == 0 && i < payload->file_count; i++) {
         const struct file_entry *entry = &payload->files[i];
-        if (entry->added > 0 || (entry->state.size == 0 && entry->state.flags == 0))
+        if (entry->added > 0 ||
+            (entry->state.size == 0 && !(entry->state.flags & (FILE_FOLDER | FILE_UNLINKED))))
             code = find_target(merge, branch, entry, &target, err);
     }
     for (size_t i = 0; code == 0 && i < payload->piece_count; i++) {

@@ -107,8 +107,13 @@ static int append(struct post *post, struct writer *writer, struct error *err)
 {
     struct log *log = writer->log;
     const int64_t now_ns = log->node->env->wall_ns(log->node->env);
-    const struct addition addition = {buffer_slice(&post->body), post->by_line, true, now_ns,
-                                      now_ns};
+    const struct addition addition = {
+        .data = buffer_slice(&post->body),
+        .by_line = post->by_line,
+        .together = true,
+        .time_ns = now_ns,
+        .modified_ns = now_ns,
+    };
     struct file_state file;
     struct file_row row;
     int code = writer_file_at_path(writer, post->path, POST_MODE, &file, err);

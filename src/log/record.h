@@ -37,7 +37,8 @@ enum file_flag {
     FILE_FOLDER = 1,
     FILE_BY_LINE = 2,  /* Its first record was written as a line. */
     FILE_UNLINKED = 4, /* The name is gone; the records stay. */
-    FILE_FLAGS_ALL = 7,
+    FILE_PARTIAL = 8,  /* It is new, or cut in mid-write, and no close or fsync has followed. */
+    FILE_FLAGS_ALL = 15,
 };
 
 /* A file or folder at one point of a history. Its id survives renaming. */

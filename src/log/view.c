@@ -124,11 +124,8 @@ int view_record(const struct view *view, const struct address *address, bool wit
     if (code == ENOENT && address->hash_size > 0)
         code = log_find_record(log, address, &other, out, need, err);
     /* A whole address shows that the record exists, so a replica that is ahead may have it. */
-    if (code == ENOENT && address->hash_size > 0 && !need->asked_replicas && need->reads == 0) {
-        need->kind = NEED_REPLICAS;
-        need->insist = true;
+    if (code == ENOENT && address->hash_size > 0 && need->reads == 0 && need_news(need) != 0)
         return EAGAIN;
-    }
     return code;
 }
 

@@ -84,6 +84,8 @@ int content_open_since(struct content **out, const struct view *view, int64_t ti
 void content_close(struct content *content);
 
 uint64_t content_edition(const struct content *content);
+/* Whether it was opened on a file in mid-write, whose end may give EIO. */
+bool content_is_partial(const struct content *content);
 int content_size(struct content *content, uint64_t *size, struct need *need, struct error *err);
 /* Appends to `out` until it holds `size` bytes, which begin at `offset`, or the content ends.
  * What it appended stays after a failure, so the same call goes on from there after EAGAIN.

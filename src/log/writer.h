@@ -43,6 +43,7 @@ struct open_file {
     struct file_state committed; /* On the writer's history; its id is 0 if that is not known. */
     struct buffer unfinished;    /* Written without O_APPEND, and not yet a record. */
     int64_t unfinished_ns;
+    bool partial; /* These appenders have left it FILE_PARTIAL. */
     struct timer timer;
     struct list appenders;
 };
@@ -163,6 +164,7 @@ struct addition {
     struct slice data;
     bool by_line;  /* Else one record, of at most RECORD_SIZE_MAX. */
     bool together; /* In one batch, if it fits in any. */
+    bool partial;  /* Leaves the file FILE_PARTIAL. */
     int64_t time_ns;
     int64_t modified_ns;
 };

@@ -3,19 +3,22 @@
 
 load mount
 
-# Writes three records to a file by line and three to a whole file, and loses the second of each.
 setup() {
     test_begin
     node_up a
     log_begin
-    for part in line{1,2,3} whole{1,2,3}; do
-        # Random bytes are stored as they are, so they can be found in the database.
+}
+
+# Random bytes are stored as they are, so they can be found in the database.
+make_parts() {
+    for part; do
         { head -c 30000 /dev/urandom | tr -d '\n'; echo; } >"$WORK/$part"
     done
-    for part in "$WORK"/line?; do cat "$part" >>"$LOG/lines"; done
-    for part in "$WORK"/whole?; do cat "$part"; done >"$LOG/whole"
+}
+
+lose_parts() {
     node_stop a
-    for part in line2 whole2; do
+    for part; do
         "$TOP/tests/system/tools/flip.py" "$(store_of a)/data/replfs.db" holding "$WORK/$part"
     done
     node_up a
@@ -29,6 +32,11 @@ stops_after() {
 }
 
 @test "a named file stops at a hole, and one written by line skips it once it is closed" {
+    make_parts line{1,2,3} whole{1,2,3}
+    for part in "$WORK"/line?; do cat "$part" >>"$LOG/lines"; done
+    for part in "$WORK"/whole?; do cat "$part"; done >"$LOG/whole"
+    lose_parts line2 whole2
+
     stops_after line1 <"$LOG/lines"
     stops_after whole1 <"$LOG/whole"
     prints "$(cat "$WORK"/line? | wc -c)" stat -c %s "$LOG/lines"
@@ -52,4 +60,44 @@ stops_after() {
     exec {earlier}<&-
     echo more >>"$LOG/lines"
     cmp "$LOG/lines" <(cat "$WORK"/{line1,line3} && echo more)
+}
+
+# copy_slowly NAME PART...: the file's name and each part are committed before the next is written.
+copy_slowly() {
+    python "$LOG" "$1" "${@:2}" <<'END'
+log, name, *parts = sys.argv[1:]
+with open(f"{log}/{name}", "wb", buffering=0) as file:
+    for part in parts:
+        os.listdir(log)
+        file.write(open(part, "rb").read())
+END
+}
+
+@test "a copy whose end is lost gives EIO there, and the files around it are whole" {
+    make_parts before middle redirected last between newest
+    head -c 4M /dev/urandom >"$WORK/first"
+    : >"$WORK/nothing"
+    touch "$LOG/empty"
+    : >"$LOG/left"
+    copy_slowly full "$WORK/first"
+    copy_slowly before "$WORK/before"
+    copy_slowly middle "$WORK/middle"
+    cat "$WORK/redirected" >"$LOG/redirected"
+    copy_slowly long "$WORK"/{first,last}
+    copy_slowly between "$WORK/between"
+    copy_slowly newest "$WORK/newest"
+    lose_parts middle redirected last newest
+
+    mkdir "$LOG/checkpoints/accepted"
+    for view in "$LOG" "$LOG/checkpoints/accepted"; do
+        stops_after nothing <"$view/middle"
+        stops_after nothing <"$view/redirected"
+        stops_after first <"$view/long"
+        stops_after nothing <"$view/newest"
+        cmp "$view/empty" "$WORK/nothing"
+        cmp "$view/left" "$WORK/nothing"
+        cmp "$view/full" "$WORK/first"
+        cmp "$view/before" "$WORK/before"
+        cmp "$view/between" "$WORK/between"
+    done
 }
