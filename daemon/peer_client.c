@@ -13,12 +13,17 @@
 
 /* A burst of calls to one peer shares a few connections, since a handshake costs far more than a
  * wait. A call that has run for a while no longer counts against the burst: it may be held open.
- * Few handshakes run at once, or a peer that is slow for lack of time would be given more to do. */
+ * Few handshakes run at once, or a peer that is slow for lack of time would be given more to do.
+ * For the same reason a small call that times out goes on as an orphan, with no caller: ending it
+ * would close its connection, and the next call would need another handshake. */
 enum {
     BURST_CALLS_MAX = 16,
     BURST_TIME_MS = 50,
     HANDSHAKES_MAX = 2,
     HANDSHAKE_TIME_MS = 1000,
+    ORPHANS_MAX = 8,
+    ORPHAN_BODY_SIZE_MAX = 4096,
+    ORPHAN_TIME_MS = 30000,
     PEER_CALLS_MAX = 512,
     SPARE_HANDLES_MAX = 32,
     CONNECTION_IDLE_SECONDS = 60,
@@ -33,15 +38,17 @@ struct lane {
     struct list connecting; /* Those of them that have no connection yet. */
     struct list waiting;
     size_t idle_count; /* Connections that ended calls left, unless they have closed since. */
+    size_t orphan_count;
     struct timer timer;
 };
 
 struct call {
-    struct outgoing *outgoing;
+    struct outgoing *outgoing; /* NULL in an orphan. */
     struct lane *lane;
     struct link lane_link;
     struct link connecting_link;
     bool connecting;
+    bool accepted; /* The peer's host took the connection, so it may be slow but is in reach. */
     struct link client_link;
     struct timer deadline;
     uint64_t started_ms;
@@ -66,9 +73,10 @@ struct peer_client {
 
 static CURLcode on_tls_context(UNUSED CURL *handle, void *tls, void *context)
 {
-    const struct peer_client *client = context;
+    struct call *call = context;
 
-    return tls_configure(tls, &client->credentials) ? CURLE_OK : CURLE_SSL_CERTPROBLEM;
+    call->accepted = true;
+    return tls_configure(tls, &call->lane->client->credentials) ? CURLE_OK : CURLE_SSL_CERTPROBLEM;
 }
 
 static size_t on_answer(char *data, UNUSED size_t one, size_t size, void *context)
@@ -103,6 +111,7 @@ static int on_connected(void *context, UNUSED char *host, UNUSED char *own_host,
     struct call *call = context;
     struct lane *lane = call->lane;
 
+    call->accepted = true;
     stop_connecting(call);
     /* curl is on the stack, and must not be given another call yet. */
     if (lane->waiting.count > 0)
@@ -136,7 +145,6 @@ static CURL *new_handle(struct peer_client *client)
     curl_easy_setopt(handle, CURLOPT_CAPATH, NULL);
     curl_easy_setopt(handle, CURLOPT_SSL_SESSIONID_CACHE, 0L);
     curl_easy_setopt(handle, CURLOPT_SSL_CTX_FUNCTION, on_tls_context);
-    curl_easy_setopt(handle, CURLOPT_SSL_CTX_DATA, client);
     return handle;
 }
 
@@ -155,9 +163,14 @@ static void start(struct call *call)
         must_exist(NULL);
     curl_easy_setopt(handle, CURLOPT_URL, url);
     curl_easy_setopt(handle, CURLOPT_POSTFIELDSIZE_LARGE, (curl_off_t)outgoing->body.size);
-    curl_easy_setopt(handle, CURLOPT_POSTFIELDS,
-                     outgoing->body.size > 0 ? (const char *)outgoing->body.data : "");
+    if (curl_easy_setopt(handle,
+                         outgoing->body.size <= ORPHAN_BODY_SIZE_MAX ? CURLOPT_COPYPOSTFIELDS
+                                                                     : CURLOPT_POSTFIELDS,
+                         outgoing->body.size > 0 ? (const char *)outgoing->body.data : "") !=
+        CURLE_OK)
+        must_exist(NULL);
     curl_easy_setopt(handle, CURLOPT_WRITEDATA, call);
+    curl_easy_setopt(handle, CURLOPT_SSL_CTX_DATA, call);
     curl_easy_setopt(handle, CURLOPT_PREREQDATA, call);
     curl_easy_setopt(handle, CURLOPT_PRIVATE, call);
     call->handle = handle;
@@ -179,6 +192,17 @@ static struct link *from_end(const struct list *list, size_t count)
     return at;
 }
 
+/* Doubles with each further handshake that the peer has accepted and not finished. */
+static uint64_t handshake_time_ms(const struct lane *lane)
+{
+    size_t accepted = 0;
+
+    list_each (at, &lane->connecting)
+        accepted += CONTAINER_OF(at, struct call, connecting_link)->accepted;
+    return (uint64_t)HANDSHAKE_TIME_MS
+           << (MIN(MAX(accepted, HANDSHAKES_MAX), ORPHANS_MAX) - HANDSHAKES_MAX);
+}
+
 /* How long until the lane may start another call, or TIME_NEVER if one has to end first. */
 static uint64_t lane_delay_ms(const struct lane *lane)
 {
@@ -196,7 +220,7 @@ static uint64_t lane_delay_ms(const struct lane *lane)
             MAX(due_ms, CONTAINER_OF(in_burst, struct call, lane_link)->started_ms + BURST_TIME_MS);
     if (in_handshake != NULL)
         due_ms = MAX(due_ms, CONTAINER_OF(in_handshake, struct call, connecting_link)->started_ms +
-                                 HANDSHAKE_TIME_MS);
+                                 handshake_time_ms(lane));
     return due_ms - now_ms;
 }
 
@@ -238,6 +262,7 @@ static void end(struct call *call, bool answered, const struct error *err)
     timer_stop(client->env, &call->deadline);
     stop_connecting(call);
     lane->idle_count += answered;
+    lane->orphan_count -= call->outgoing == NULL;
     list_remove(&client->calls, &call->client_link);
     if (call->failure.code == 0)
         list_remove(call->handle != NULL ? &lane->running : &lane->waiting, &call->lane_link);
@@ -246,9 +271,10 @@ static void end(struct call *call, bool answered, const struct error *err)
     else if (call->handle != NULL)
         curl_easy_cleanup(call->handle);
     lane_advance(lane);
-    call->outgoing->done(call->outgoing, answered, err,
-                         err == NULL && call->answer.size > 0 ? buffer_slice(&call->answer)
-                                                              : slice_text(""));
+    if (call->outgoing != NULL)
+        call->outgoing->done(call->outgoing, answered, err,
+                             err == NULL && call->answer.size > 0 ? buffer_slice(&call->answer)
+                                                                  : slice_text(""));
     buffer_free(&call->answer);
     free(call);
 }
@@ -264,12 +290,22 @@ static void abandon(struct call *call, const struct error *err)
 static void on_deadline(void *context)
 {
     struct call *call = context;
+    struct lane *lane = call->lane;
+    struct outgoing *outgoing = call->outgoing;
     struct error err = call->failure;
 
-    if (err.code == 0)
-        error_set(&err, ETIMEDOUT, "%s did not answer within %s", call->outgoing->address,
-                  format_duration(call->outgoing->timeout_ms).text);
-    abandon(call, &err);
+    if (outgoing != NULL && err.code == 0)
+        error_set(&err, ETIMEDOUT, "%s did not answer within %s", outgoing->address,
+                  format_duration(outgoing->timeout_ms).text);
+    if (outgoing == NULL || outgoing->body.size > ORPHAN_BODY_SIZE_MAX || call->handle == NULL ||
+        !call->accepted || lane->orphan_count == ORPHANS_MAX) {
+        abandon(call, &err);
+        return;
+    }
+    call->outgoing = NULL;
+    lane->orphan_count++;
+    timer_start(lane->client->env, &call->deadline, ORPHAN_TIME_MS, on_deadline, call);
+    outgoing->done(outgoing, false, &err, slice_text(""));
 }
 
 static const char *cause_of(CURL *handle, CURLcode result)
@@ -308,6 +344,10 @@ static void on_finished(CURL *handle, CURLcode result)
     curl_easy_getinfo(handle, CURLINFO_PRIVATE, &context);
     curl_easy_getinfo(handle, CURLINFO_RESPONSE_CODE, &status);
     struct call *call = (struct call *)(void *)context;
+    if (call->outgoing == NULL) {
+        end(call, result == CURLE_OK, NULL);
+        return;
+    }
     if (result != CURLE_OK)
         error_set(&err, EHOSTUNREACH, "cannot reach %s: %s", call->outgoing->address,
                   cause_of(handle, result));

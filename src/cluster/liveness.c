@@ -139,6 +139,12 @@ static void on_probe_ended(void *context UNUSED, struct peer *peer, const struct
     settle(peer);
 }
 
+/* Each probe that is out holds a connection, and a peer that is only slow needs no more of them. */
+static uint64_t probe_pause_us(const struct peer_watch *watch)
+{
+    return tick_ms(watch->cluster) * US_PER_MS * MAX(watch->probes, 1);
+}
+
 static void probe(struct peer *peer)
 {
     struct peer_watch *watch = peer->watch;
@@ -178,8 +184,7 @@ void liveness_requested(struct peer *peer)
 {
     struct peer_watch *watch = peer->watch;
     const bool returned = peer->state != PEER_ACTIVE && !said_goodbye_lately(peer);
-    const bool probed_lately =
-        clock_us(watch->cluster) - watch->probed_us < tick_ms(watch->cluster) * US_PER_MS;
+    const bool probed_lately = clock_us(watch->cluster) - watch->probed_us < probe_pause_us(watch);
 
     if (watch->refuses_self)
         watch->failed = watch->refuses_self = false;
@@ -305,7 +310,9 @@ static bool probe_due(const struct peer *peer, uint64_t now_us)
     if (peer->state != PEER_ACTIVE && peer->state != PEER_PROSPECT)
         return since_probe_us >= quiet_limit_us(peer);
     if (watch->failed || watch->doubted_us != 0)
-        return since_probe_us >= tick_ms(watch->cluster) * US_PER_MS;
+        return since_probe_us >= probe_pause_us(watch);
+    if (now_us < watch->greet_us)
+        return false;
     /* One that only ever calls has shown neither that it can be called nor how far away it is. */
     return now_us - watch->heard_us >= quiet_limit_us(peer) ||
            (peer->rtt_us == 0 && watch->cluster->members.count <= SMALL_CLUSTER_SIZE);
@@ -378,10 +385,14 @@ static void greet_everyone(void *context)
     timer_start(cluster->node->env, &cluster->tick, tick_ms(cluster), on_tick, cluster);
     for (size_t i = 0; i < cluster->members.count; i++) {
         struct peer *peer = cluster->members.peers[i];
-        if (!peer->self) {
+        if (peer->self)
+            continue;
+        if (cluster->members.count <= SMALL_CLUSTER_SIZE)
             probe(peer);
-            relay_poll(peer, false);
-        }
+        else
+            peer->watch->greet_us =
+                cluster->ticked_us + env_random_below(cluster->node->env, quiet_limit_us(peer) + 1);
+        relay_poll(peer, false);
     }
 }
 

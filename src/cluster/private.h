@@ -7,7 +7,7 @@
 
 /* Up to this size every timer holds as set. Past it, idle nodes check on each other less often. */
 enum {
-    SMALL_CLUSTER_SIZE = 64
+    SMALL_CLUSTER_SIZE = 16
 };
 
 struct peer_watch {
@@ -32,6 +32,7 @@ struct peer_watch {
     uint64_t failed_us;
     uint64_t doubted_us; /* The first probe or failed call since it was last heard. */
     uint64_t probed_us;
+    uint64_t greet_us; /* After a start in a large cluster, no probe is due before this. */
     uint64_t terminated_us;
     uint64_t goodbye_us;
     uint64_t goodbye_run;

@@ -166,10 +166,7 @@ def recover(nodes, pages):
 
 
 def recover_real(bench, count):
-    """Fifty daemons on a few cores need longer for their handshakes than a probe waits by default,
-    and each call that times out costs another."""
-    patience = {"suspect_after": "30s", "dead_after": "60s", "ack_timeout": "30s"}
-    nodes = bench.cluster(count, **(patience if count >= 50 else {}))
+    nodes = bench.cluster(count)
     first_page, pages = film(0, 1500, 0)
     for page in [first_page, *pages[:250]]:
         nodes[0].request("POST", IMPORT_ROUTE, page)

@@ -147,12 +147,35 @@ static void held_calls_delay_no_other_and_time_out(void **state)
     assert_true(quick.echoed);
     RIG_UNTIL(rig, rig->held_count == COUNT_OF(held));
     rig_skip(rig, HOUR_MS);
-    for (size_t i = 0; i < COUNT_OF(held); i++) {
+    for (size_t i = 0; i < COUNT_OF(held); i++)
         assert_int_equal(held[i].err.code, ETIMEDOUT);
+    rig_skip(rig, HOUR_MS);
+    for (size_t i = 0; i < COUNT_OF(held); i++) {
         RIG_UNTIL(rig, !connection_alive(rig->held[i]));
         connection_reply(rig->held[i], HTTP_OK, NULL, &(struct buffer){0});
     }
     RIG_UNTIL(rig, rig->server->connections.count <= 1);
+}
+
+static void a_handshake_that_outlasts_its_call_is_not_wasted(void **state)
+{
+    struct rig *rig = *state;
+    struct buffer body = {0};
+
+    buffer_put_slice(&body, slice_text("freed by its caller"));
+    struct sent slow = prepare(rig, "hold", buffer_slice(&body));
+    slow.outgoing.timeout_ms = 5000;
+    launch(&slow);
+    RIG_UNTIL(rig, server_connection_count(rig->server) > 0);
+    rig_turn(rig);
+    rig_skip(rig, 5000);
+    assert_int_equal(slow.err.code, ETIMEDOUT);
+    assert_int_equal(rig->request_count, 0);
+    buffer_free(&body);
+
+    RIG_UNTIL(rig, rig->held_count == 1);
+    assert_true(connection_alive(rig->held[0]));
+    connection_reply(rig->held[0], HTTP_OK, NULL, &(struct buffer){0});
 }
 
 static void a_burst_of_calls_opens_few_connections_at_a_time(void **state)
@@ -307,6 +330,7 @@ int main(void)
         RIG_TEST(a_push_waits_neither_for_100_continue_nor_for_nagle),
         RIG_TEST(a_refusal_keeps_its_code_and_text),
         RIG_TEST(held_calls_delay_no_other_and_time_out),
+        RIG_TEST(a_handshake_that_outlasts_its_call_is_not_wasted),
         RIG_TEST(a_burst_of_calls_opens_few_connections_at_a_time),
         RIG_TEST(an_address_that_is_closed_or_malformed_is_unreachable),
         RIG_TEST(a_proxy_in_the_environment_is_passed_by),
