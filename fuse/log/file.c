@@ -7,7 +7,7 @@
 
 #include <unistd.h>
 
-struct open_file {
+struct opening {
     struct reading reading;
     struct appender *appender; /* NULL if the handle only reads. */
     bool by_line;
@@ -153,7 +153,7 @@ static bool is_immutable(struct task *task)
     return count == 0;
 }
 
-static int open_for_writing(struct task *task, const struct entry *entry, struct open_file *file,
+static int open_for_writing(struct task *task, const struct entry *entry, struct opening *file,
                             struct error *err)
 {
     int code = scope_check_writable(scope_of(task->request), err);
@@ -173,7 +173,7 @@ static int open_for_writing(struct task *task, const struct entry *entry, struct
 int file_open_step(struct task *task, struct error *err)
 {
     const int access = access_for(task->flags);
-    struct open_file opened = {0};
+    struct opening opened = {0};
     struct item_key key;
     struct entry entry;
     int code = find_entry(task, &key, &entry, err);
@@ -191,7 +191,7 @@ int file_open_step(struct task *task, struct error *err)
     if (code != 0)
         return code;
 
-    struct open_file *file = duplicate(&opened, sizeof opened);
+    struct opening *file = duplicate(&opened, sizeof opened);
     file->reading.cached = task->content != NULL && is_immutable(task);
     file->reading.content = task->content;
     task->content = NULL;
@@ -210,7 +210,7 @@ static void file_open(struct request *request, int flags)
 }
 
 /* fcntl can set or clear O_APPEND at any time, as fdopen does. */
-static int follow_append_flag(struct task *task, struct open_file *file, struct error *err)
+static int follow_append_flag(struct task *task, struct opening *file, struct error *err)
 {
     const bool by_line = (task->flags & O_APPEND) != 0;
     struct appender *appender = NULL;
@@ -241,7 +241,7 @@ static void on_written_durably(void *context, const struct error *err)
 
 static int write_step(struct task *task, struct error *err)
 {
-    struct open_file *file = task->request->handle->state;
+    struct opening *file = task->request->handle->state;
     /* For an append the kernel's offset is only its last known size, which another mount moves. */
     const uint64_t offset = (task->flags & O_APPEND) != 0 ? OFFSET_END : task->offset;
     int code = follow_append_flag(task, file, err);
@@ -271,7 +271,7 @@ static void file_write(struct request *request, uint64_t offset, struct slice da
 /* Every close of a duplicated descriptor flushes, so more writes may follow. */
 static void file_flush(struct request *request)
 {
-    const struct open_file *file = request->handle->state;
+    const struct opening *file = request->handle->state;
 
     appender_commit(file->appender, reply_on_completion(request));
 }
@@ -280,9 +280,13 @@ static void file_flush(struct request *request)
  * opens it only to read. */
 static void file_fsync(struct request *request)
 {
-    const struct open_file *file = request->handle->state;
+    const struct opening *file = request->handle->state;
+    const struct scope *scope = scope_of(request);
+    struct error err;
 
-    if (file->appender != NULL)
+    if (scope->top != 0 && file_finish(scope->view.log, request_id(request), &err) != 0)
+        reply_error(request, &err);
+    else if (file->appender != NULL)
         file_flush(request);
     else
         folder_fsync(request);
@@ -290,7 +294,7 @@ static void file_fsync(struct request *request)
 
 static void file_release(struct handle *handle)
 {
-    struct open_file *file = handle->state;
+    struct opening *file = handle->state;
 
     if (file->appender != NULL)
         appender_close(file->appender);

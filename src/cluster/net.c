@@ -145,10 +145,6 @@ struct unsent {
     struct error err;
 };
 
-static void run_nothing(struct job *job UNUSED)
-{
-}
-
 static void on_unsent(struct job *job)
 {
     struct unsent *unsent = CONTAINER_OF(job, struct unsent, job);
@@ -203,7 +199,7 @@ void net_call(struct node *node, struct peer *peer, const char *route, struct bu
         return;
     }
     struct unsent *unsent = allocate(sizeof *unsent);
-    *unsent = (struct unsent){{.run = run_nothing, .done = on_unsent}, call, err};
+    *unsent = (struct unsent){{.run = job_do_nothing, .done = on_unsent}, call, err};
     node->env->work(node->env, WORKER_CPU, &unsent->job);
 }
 

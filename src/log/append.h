@@ -44,6 +44,9 @@ struct file_change {
 int file_change(struct log *log, uint64_t file, const struct file_change *change, struct need *need,
                 struct error *err);
 
+/* Makes a record of what any descriptor has written to the file without O_APPEND. */
+int file_finish(struct log *log, uint64_t id, struct error *err);
+
 /* Completes once all accepted so far is fsynced on `acks` nodes: fsync of a folder. */
 void log_commit(struct log *log, struct completion completion);
 

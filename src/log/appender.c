@@ -74,28 +74,26 @@ static int append(struct open_file *file, struct addition addition, struct error
     return code;
 }
 
-/* Tells a replica that lacks some later batch whether this file may have gone on there. */
-static void mark_partial(struct open_file *file, struct file_state *state, bool partial)
+/* Logs that the file is no longer in mid-write, if this node may still append. Nobody waits for
+ * that entry alone. A shell closes a duplicate before the command writes, so an empty file stays
+ * partial until its last close. */
+static void mark_complete(struct open_file *file, bool last_close)
 {
-    file->partial = partial;
-    if (((state->flags & FILE_PARTIAL) != 0) != partial) {
-        state->flags ^= FILE_PARTIAL;
-        draft_put_file(file->writer, state);
-    }
-}
+    struct log *log = file->writer->log;
+    const uint64_t height = file->height;
+    struct need need = {0};
+    struct file_row row;
+    struct error err;
 
-/* A shell closes a duplicate before the command writes, so an empty file waits for the last close.
- */
-static int mark_complete(struct open_file *file, bool last_close, struct error *err)
-{
-    struct file_state state;
-
-    if (!file->partial || file->unfinished.size > 0 || !log_exists(file->writer->log))
-        return 0;
-    const int code = resolve(file, &state, err);
-    if (code == 0 && (state.size > 0 || last_close))
-        mark_partial(file, &state, false);
-    return code;
+    if (!file->partial || file->unfinished.size > 0 ||
+        (writer_file(log, file->id) == NULL && writer_enter(log, ACKS_LOCAL, &need, &err) != 0) ||
+        files_main_state(log, file->id, &row, &err) != 0 ||
+        (row.entry.state.size == 0 && !last_close))
+        return;
+    file->partial = false;
+    row.entry.state.flags &= ~(uint32_t)FILE_PARTIAL;
+    draft_put_file(file->writer, &row.entry.state);
+    file->height = height;
 }
 
 static void discard(struct open_file *file, struct buffer *held, struct timer *timer)
@@ -155,9 +153,10 @@ static int finish(struct appender *appender, struct error *err)
     return appender->by_line ? finish_line(appender, err) : finish_record(appender->file, err);
 }
 
-int open_file_finish(struct writer *writer, uint64_t id, struct error *err)
+int file_finish(struct log *log, uint64_t id, struct error *err)
 {
-    struct open_file *file = map_get(&writer->open_files, KEY_OF(id));
+    struct open_file *file =
+        log->writer != NULL ? map_get(&log->writer->open_files, KEY_OF(id)) : NULL;
 
     return file != NULL ? finish_record(file, err) : 0;
 }
@@ -285,8 +284,11 @@ int appender_open(struct appender **out, struct log *log, uint64_t file, bool by
     appender->by_line = by_line;
     appender->abandonments = open->abandonments;
     appender->hidden = row.entry.state.size - size;
-    if (row.entry.state.size == 0)
-        mark_partial(open, &row.entry.state, true);
+    if (!by_line && row.entry.state.size == 0 && !(row.entry.state.flags & FILE_PARTIAL)) {
+        open->partial = true;
+        row.entry.state.flags |= FILE_PARTIAL;
+        draft_put_file(log->writer, &row.entry.state);
+    }
     list_append(&open->appenders, &appender->link);
     *out = appender;
     return 0;
@@ -407,8 +409,10 @@ void appender_commit(struct appender *appender, struct completion completion)
     struct open_file *file = appender->file;
     struct writer *writer = file->writer;
     struct error err;
+    const int code = finish(appender, &err);
 
-    if (finish(appender, &err) != 0 || mark_complete(file, false, &err) != 0) {
+    mark_complete(file, false);
+    if (code != 0) {
         complete(completion, &err);
     } else if (appender->abandonments != file->abandonments) {
         appender->abandonments = file->abandonments;
@@ -437,7 +441,7 @@ void appender_close(struct appender *appender)
     free(appender);
     if (file->appenders.count > 0)
         return;
-    mark_complete(file, true, &err);
+    mark_complete(file, true);
     discard(file, &file->unfinished, &file->timer);
     map_remove(&file->writer->open_files, KEY_OF(file->id));
     free(file->path);

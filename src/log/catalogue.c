@@ -56,11 +56,6 @@ const struct policy *log_policy(const struct log *log)
     return &log->control.policy;
 }
 
-int64_t log_created_ns(const struct log *log)
-{
-    return log->charter.created_ns;
-}
-
 int64_t log_modified_ns(const struct log *log)
 {
     int64_t time_ns = log->charter.created_ns;
@@ -80,11 +75,6 @@ size_t logs_count(const struct node *node)
 struct log *log_at(const struct node *node, size_t index)
 {
     return node->logs->all[index];
-}
-
-size_t log_index(const struct log *log)
-{
-    return log->index;
 }
 
 const struct log_counters *logs_counters(const struct node *node)

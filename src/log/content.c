@@ -133,7 +133,7 @@ int content_read(struct content *content, uint64_t offset, size_t size, struct b
         uint64_t run;
         const uint64_t source = layout_source(&content->layout, offset + out->size, &run);
         if (source >= end)
-            return file_source_check_end(&tree, &last, need, err);
+            return file_source_check_end(content, &tree, &last, need, err);
         const size_t wanted = MIN(MIN(size - out->size, run), end - source);
         code = content->file != FILE_ROOT
                    ? file_source_read(content, &tree, source, wanted, out, need, err)

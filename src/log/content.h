@@ -25,8 +25,8 @@ int stream_source_read(struct log *log, const struct history *history, uint64_t 
                        struct buffer *out, struct need *need, struct error *err);
 
 /* At the end of a file: fails if it is FILE_PARTIAL there, and what followed is missing. */
-int file_source_check_end(const struct tree *tree, const struct file_row *last, struct need *need,
-                          struct error *err);
+int file_source_check_end(const struct content *content, const struct tree *tree,
+                          const struct file_row *newest, struct need *need, struct error *err);
 
 /* Adds the history's new holes to the layout, having asked for them. */
 int stream_lay_out(struct content *content, const struct history *history, struct need *need);

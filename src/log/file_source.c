@@ -135,6 +135,25 @@ int file_source_read(struct content *content, const struct tree *tree, uint64_t 
     return 0;
 }
 
+/* Moves `row` down past renames and the like, which repeat a size without vouching for it. */
+static int find_last_write(const struct tree *tree, struct file_row *row, struct error *err)
+{
+    const struct log_rows rows = log_reader(tree->log);
+
+    while (row->entry.added == 0) {
+        struct file_row earlier;
+        const int code = log_files_find(&rows, row->entry.state.id, row->place.height - 1, true,
+                                        history_filter(tree->history), &earlier, err);
+        if (code != 0)
+            return code == ENOENT ? 0 : code;
+        if (!(earlier.entry.state.flags & FILE_PARTIAL) ||
+            earlier.entry.state.size != row->entry.state.size)
+            break;
+        *row = earlier;
+    }
+    return 0;
+}
+
 static bool hole_follows(const struct tree *tree, const struct file_row *last)
 {
     const struct history *history = tree->history;
@@ -150,25 +169,24 @@ static bool hole_follows(const struct tree *tree, const struct file_row *last)
     return false;
 }
 
-int file_source_check_end(const struct tree *tree, const struct file_row *last, struct need *need,
-                          struct error *err)
+int file_source_check_end(const struct content *content, const struct tree *tree,
+                          const struct file_row *newest, struct need *need, struct error *err)
 {
-    const struct file_state *state = &last->entry.state;
-    bool newest_lost = false;
+    struct file_row last = *newest;
+    bool lost = false;
 
-    if (!(state->flags & FILE_PARTIAL))
+    if (!(last.entry.state.flags & FILE_PARTIAL))
         return 0;
-    if (hole_follows(tree, last)) {
-        if (need_gaps(tree->log, tree->history, last->place.height, need) != 0)
-            return EAGAIN;
-    } else {
-        const int code =
-            log_lost_after(tree->log, tree->history, last->place.height, &newest_lost, err);
-        if (code != 0 || !newest_lost)
-            return code;
-        if (need_news(need) != 0)
-            return EAGAIN;
+    int code = find_last_write(tree, &last, err);
+    if (code == 0 && hole_follows(tree, &last)) {
+        lost = true;
+        code = need_gaps(tree->log, tree->history, last.place.height, need);
+    } else if (code == 0) {
+        code = log_lost_after(&content->view, tree->history, last.place.height, &lost, err);
+        code = code == 0 && lost ? need_news(need) : code;
     }
+    if (code != 0 || !lost)
+        return code;
     return log_fail(tree->log, err, EIO, "lacks what followed while '%s' was being written",
-                    shown(state->name).text);
+                    shown(newest->entry.state.name).text);
 }

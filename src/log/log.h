@@ -22,7 +22,6 @@ struct log *log_by_id(const struct node *node, const struct hash *id);
 /* For listings: a log keeps its index while the node runs. Pass over those that do not exist. */
 size_t logs_count(const struct node *node);
 struct log *log_at(const struct node *node, size_t index);
-size_t log_index(const struct log *log);
 
 /* False once destroyed, except on a keep-all node. */
 bool log_exists(const struct log *log);
@@ -30,7 +29,6 @@ bool log_exists(const struct log *log);
 const char *log_name(const struct log *log);
 const struct hash *log_id(const struct log *log);
 const struct policy *log_policy(const struct log *log);
-int64_t log_created_ns(const struct log *log);
 /* When the newest batch known here was sealed, or the log was made. */
 int64_t log_modified_ns(const struct log *log);
 

@@ -82,20 +82,33 @@ void log_note_loss(struct log *log, const struct tip *tip, struct completion com
     log_keep_loss(log, &(struct loss){*tip, newest_checkpoint(log)}, completion);
 }
 
-int log_lost_after(struct log *log, const struct history *history, uint64_t height, bool *lost,
-                   struct error *err)
+/* A checkpoint's history ends by design, so what was lost beyond it is no part of it. */
+static bool loss_follows(const struct view *view, const struct history *history, uint64_t height,
+                         const struct tip *tip)
 {
-    const struct log_rows rows = log_reader(log);
+    const uint64_t shared = history_shared(history, tip);
+    struct totals kept = {0};
+    struct need need = {0};
+    struct error err;
+
+    if (shared < height || (view->kind == VIEW_CHECKPOINT && shared == history->tip.height) ||
+        graph_find(&view->log->graph, (struct point){tip_strand(tip), tip->height, 0}) != NULL)
+        return false;
+    return history_before(view->log, history, shared + 1, &kept, &need, &err) != 0 ||
+           tip->totals.records > kept.records;
+}
+
+int log_lost_after(const struct view *view, const struct history *history, uint64_t height,
+                   bool *lost, struct error *err)
+{
+    const struct log_rows rows = log_reader(view->log);
     struct loss *losses;
     size_t count;
     const int code = log_losses_load(&rows, &losses, &count, err);
 
     *lost = false;
-    for (size_t i = 0; code == 0 && i < count; i++) {
-        const struct tip *tip = &losses[i].tip;
-        *lost |= history_shared(history, tip) >= height &&
-                 graph_find(&log->graph, (struct point){tip_strand(tip), tip->height, 0}) == NULL;
-    }
+    for (size_t i = 0; code == 0 && i < count; i++)
+        *lost |= loss_follows(view, history, height, &losses[i].tip);
     free(losses);
     return code;
 }

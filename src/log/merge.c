@@ -111,7 +111,7 @@ static int find_target(struct merge *merge, const struct tree *branch,
     const uint64_t id = known != NULL ? *known : out->id;
     if (known == NULL)
         map_put(&merge->targets, KEY_OF(entry->state.id), duplicate(&id, sizeof id));
-    code = open_file_finish(branch->log->writer, id, err);
+    code = file_finish(branch->log, id, err);
     if (code == 0)
         code = files_main_state(branch->log, id, &row, err);
     if (code == 0)

@@ -168,6 +168,19 @@ static int enter_at(struct log *log, uint64_t folder, const char *name, struct f
     return code != 0 ? code : files_lookup(&tree, folder, name, row, err);
 }
 
+/* An entry repeats the file's size, so it must not be logged while a hole may hide a greater one.
+ */
+static int put_changed(struct log *log, const struct file_state *state, struct need *need,
+                       struct error *err)
+{
+    const int code =
+        state->flags & FILE_FOLDER ? 0 : writer_check_end_known(log, state->id, need, err);
+
+    if (code == 0)
+        draft_put_file(log->writer, state);
+    return code;
+}
+
 int file_rename(struct log *log, uint64_t folder, const char *name, uint64_t new_folder,
                 const char *new_name, struct need *need, struct error *err)
 {
@@ -186,8 +199,7 @@ int file_rename(struct log *log, uint64_t folder, const char *name, uint64_t new
     state->parent = new_folder;
     memset(state->name, 0, sizeof state->name);
     memcpy(state->name, new_name, strlen(new_name));
-    draft_put_file(log->writer, state);
-    return 0;
+    return put_changed(log, state, need, err);
 }
 
 static bool note_entry(void *context, const struct file_state *file UNUSED)
@@ -244,7 +256,7 @@ static int resize(struct log *log, uint64_t file, uint64_t size, struct need *ne
                         format_size(ZERO_FILL_MAX).text);
     code = writer_check_end_known(log, file, need, err);
     if (code == 0)
-        code = open_file_finish(log->writer, file, err);
+        code = file_finish(log, file, err);
     if (code == 0)
         code = files_main_state(log, file, &row, err);
     if (code == 0)
@@ -274,11 +286,11 @@ int file_change(struct log *log, uint64_t file, const struct file_change *change
         state.accessed_ns = change->accessed_ns;
     if (change->fields & CHANGE_MODIFIED)
         state.modified_ns = change->modified_ns;
-    /* Tools set the time before they close, and so before their last record is made. */
-    if ((change->fields & CHANGE_MODIFIED) && open != NULL)
-        open->modified_ns = change->modified_ns;
     if (state.mode != old->mode || state.accessed_ns != old->accessed_ns ||
         state.modified_ns != old->modified_ns)
-        draft_put_file(log->writer, &state);
-    return 0;
+        code = put_changed(log, &state, need, err);
+    /* Tools set the time before they close, and so before their last record is made. */
+    if (code == 0 && (change->fields & CHANGE_MODIFIED) && open != NULL)
+        open->modified_ns = change->modified_ns;
+    return code;
 }

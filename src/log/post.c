@@ -119,7 +119,7 @@ static int append(struct post *post, struct writer *writer, struct error *err)
     int code = writer_file_at_path(writer, post->path, POST_MODE, &file, err);
 
     if (code == 0)
-        code = open_file_finish(writer, file.id, err);
+        code = file_finish(log, file.id, err);
     if (code == 0)
         code = files_main_state(log, file.id, &row, err);
     if (code == 0)

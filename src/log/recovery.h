@@ -28,9 +28,9 @@ void logs_salvage(struct node *node, struct sql *ruin, struct completion complet
  * newest batches shows only through this. */
 void log_note_loss(struct log *log, const struct tip *tip, struct completion completion);
 void log_keep_loss(struct log *log, const struct loss *loss, struct completion completion);
-/* Whether batches that followed `height` on this history were the newest, and are lost. */
-int log_lost_after(struct log *log, const struct history *history, uint64_t height, bool *lost,
-                   struct error *err);
+/* Whether records that followed `height` on the view's history were the newest, and are lost. */
+int log_lost_after(const struct view *view, const struct history *history, uint64_t height,
+                   bool *lost, struct error *err);
 /* Appends a sentence for each range of records that is missing and that no checkpoint has closed.
  */
 int log_list_missing(struct log *log, json_t *sentences, struct error *err);

@@ -205,8 +205,6 @@ int writer_file_at_path(struct writer *writer, const char *path, uint32_t mode,
 /* appender.c */
 
 const struct open_file *writer_open_file(const struct log *log, uint64_t id);
-/* Makes a record of what was written to the file without O_APPEND. */
-int open_file_finish(struct writer *writer, uint64_t id, struct error *err);
 /* Makes records of everything unfinished. */
 void appenders_finish(struct writer *writer);
 /* Appending after a hole that hides the file's end would give two records one offset. So this fails

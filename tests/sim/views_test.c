@@ -95,6 +95,11 @@ SCENARIO(a_file_written_by_line_skips_a_hole_once_it_is_closed, 1)
     assert_read(sim->nodes[0], read_holes, NULL, "2-3 closed\n", 0);
 }
 
+static int rotate_lines(void *log, struct need *need, struct error *err)
+{
+    return file_rename(log, FILE_ROOT, "lines", FILE_ROOT, "lines.1", need, err);
+}
+
 SCENARIO(nothing_is_appended_to_a_file_whose_end_may_be_in_a_hole, 1)
 {
     struct posted posted;
@@ -109,6 +114,9 @@ SCENARIO(nothing_is_appended_to_a_file_whose_end_may_be_in_a_hole, 1)
     delete_batch(sim->nodes[0], 2);
     assert_int_equal(try_post(sim->nodes[0], "lines", "four\n", &posted), EIO);
     post(sim->nodes[0], "other", "four\n");
+    struct log *log = sim_log(sim->nodes[0], "log");
+    struct error err;
+    assert_int_equal(sim_attempt(sim->nodes[0], log, 0, rotate_lines, log, &err), EIO);
 
     sim_start(sim->nodes[1]);
     sim_run(sim, 3000);

@@ -64,3 +64,16 @@ start_load() {
     node_wipe a
     acknowledged check "$(mount_of b)/door/events" "$SANDBOX/notes"
 }
+
+@test "fsync on another descriptor acknowledges what an open file has been given" {
+    node_up a
+    mkdir "$(mount_of a)/door"
+    python3 - "$(mount_of a)/door/report" "$(node_pid a)" <<'END'
+import os, signal, sys
+os.write(os.open(sys.argv[1], os.O_WRONLY | os.O_CREAT), b"kept")
+os.fsync(os.open(sys.argv[1], os.O_RDONLY))
+os.kill(int(sys.argv[2]), signal.SIGKILL)
+END
+    node_up a
+    prints kept cat "$(mount_of a)/door/report"
+}

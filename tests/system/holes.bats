@@ -88,11 +88,14 @@ END
     copy_slowly newest "$WORK/newest"
     lose_parts middle redirected last newest
 
+    mv "$LOG/long" "$LOG/renamed"
+    touch "$LOG/middle"
+    chmod 600 "$LOG/newest"
     mkdir "$LOG/checkpoints/accepted"
     for view in "$LOG" "$LOG/checkpoints/accepted"; do
         stops_after nothing <"$view/middle"
         stops_after nothing <"$view/redirected"
-        stops_after first <"$view/long"
+        stops_after first <"$view/renamed"
         stops_after nothing <"$view/newest"
         cmp "$view/empty" "$WORK/nothing"
         cmp "$view/left" "$WORK/nothing"
