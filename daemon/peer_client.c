@@ -23,7 +23,6 @@ enum {
     HANDSHAKE_TIME_MS = 1000,
     ORPHANS_MAX = 8,
     ORPHAN_BODY_SIZE_MAX = 4096,
-    ORPHAN_TIME_MS = 30000,
     PEER_CALLS_MAX = 512,
     SPARE_HANDLES_MAX = 32,
     CONNECTION_IDLE_SECONDS = 60,
@@ -304,7 +303,7 @@ static void on_deadline(void *context)
     }
     call->outgoing = NULL;
     lane->orphan_count++;
-    timer_start(lane->client->env, &call->deadline, ORPHAN_TIME_MS, on_deadline, call);
+    timer_start(lane->client->env, &call->deadline, OUTGOING_LATE_MS_MAX, on_deadline, call);
     outgoing->done(outgoing, false, &err, slice_text(""));
 }
 

@@ -13,8 +13,6 @@ enum {
     PAUSE_HEARTBEATS = 4,
     /* Rows that are another holder's to sweep are passed over, up to this many in a step. */
     STEP_VISITS_MAX = 8 * STEP_ROWS,
-    /* A shortened clock leaves no grave, so it waits until older messages have died. */
-    PRUNE_ACK_TIMEOUTS = 2,
 };
 
 struct swept {
@@ -127,6 +125,13 @@ static void retire(void *context)
     tell(context, OPERATION_RETIRE, (struct completion){on_retired, context});
 }
 
+/* A shortened clock leaves no grave, so it waits until older messages have died: a put has one
+ * ack-timeout to read and one to write, and its request may outlive it. */
+static uint64_t prune_delay_ms(const struct node *node)
+{
+    return 2 * node->config.ack_timeout_ms + OUTGOING_LATE_MS_MAX;
+}
+
 static void on_purged(void *context, const struct error *err)
 {
     struct sweep *sweep = context;
@@ -135,8 +140,7 @@ static void on_purged(void *context, const struct error *err)
     if (err != NULL || node->closing)
         sweep_end(sweep);
     else
-        timer_start(node->env, &sweep->timer,
-                    sweep->prunes ? PRUNE_ACK_TIMEOUTS * node->config.ack_timeout_ms : 0, retire,
+        timer_start(node->env, &sweep->timer, sweep->prunes ? prune_delay_ms(node) : 0, retire,
                     sweep);
 }
 

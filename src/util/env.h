@@ -29,6 +29,11 @@ struct job {
 /* A `run` for a job that only waits its turn: unlike a timer, it is seen through by a drain. */
 void job_do_nothing(struct job *job);
 
+enum {
+    /* A request may go on for this long after its sender was told ETIMEDOUT, and still arrive. */
+    OUTGOING_LATE_MS_MAX = 30000
+};
+
 /* One request to another node. The sender keeps it and all it points to until `done`. */
 struct outgoing {
     struct public_key to; /* Whoever answers must prove this key. */

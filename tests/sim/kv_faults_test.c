@@ -241,7 +241,7 @@ static struct model *run_model(struct sim *sim, enum fault fault)
         dots_free(&model->writes[i].seen.clock);
     }
     sim_require(sim, acknowledged > 0, "no write was acknowledged, so nothing was checked");
-    within(sim, 120000, rig_rows(sim, KV_TOMBSTONE) + rig_rows(sim, KV_UNTIDY) == 0);
+    within(sim, 240000, rig_rows(sim, KV_TOMBSTONE) + rig_rows(sim, KV_UNTIDY) == 0);
     heal_and_check(model);
     return model;
 }

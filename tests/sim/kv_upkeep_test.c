@@ -185,7 +185,7 @@ SCENARIO(restarts_do_not_lengthen_a_clock_for_good, 1)
         assert_int_equal(rig_put(sim->nodes[0], "cart", "v"), 0);
     }
     assert_int_equal(clock_length(sim->nodes[1]), KV_IDLE_ACTORS_MAX + 2);
-    within(sim, 60000, clock_length(sim->nodes[0]) + clock_length(sim->nodes[1]) == 2);
+    within(sim, 90000, clock_length(sim->nodes[0]) + clock_length(sim->nodes[1]) == 2);
     assert_string_equal(rig_read(sim->nodes[1], "cart").text, "v");
 }
 
