@@ -51,7 +51,7 @@ struct peer *cluster_self(const struct node *node);
 /* This node is gone, or has handed everything over and is about to go: what it took in now would
  * stay behind with it. */
 bool cluster_departing(const struct node *node);
-/* Fails with EHOSTUNREACH if it is, for a peer that has not heard and sends it data. */
+/* Fails with EHOSTUNREACH if it is, for whoever would count on a copy here. */
 int cluster_check_staying(const struct node *node, struct error *err);
 /* Every member that is not gone, this node too, in order of id. Valid until the loop's next turn.
  */

@@ -213,8 +213,11 @@ static int serve_change(struct serving *serving, enum change_kind kind, struct e
     kv_record_decode(&record, &serving->reader);
     reader_require(&serving->reader, record.clock.count > 0);
     int code = check_complete(serving, err);
-    if (code == 0 && kind == CHANGE_MERGE && !serving->delivery->peer->self)
+    if (code == 0 && kind == CHANGE_MERGE)
         code = cluster_check_staying(serving->store->kv->node, err);
+    /* The version that is to be purged may still come out of the ruin. */
+    if (code == 0 && kind == CHANGE_PURGE)
+        code = refuse_while_salvaging(serving->store, err);
     if (code == 0) {
         const bool holder = standing_on(&serving->key) != 0;
         /* Every holder keeps the tombstone, so that each is left with a grave. */
