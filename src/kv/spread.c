@@ -109,13 +109,14 @@ static void finish(struct spread *spread, const struct error *err)
 
 static void give_up(struct spread *spread)
 {
+    const bool closing = spread->key.store->kv->node->closing;
     struct error err = spread->failure;
 
     if (spread->calls > 0 || err.code == ETIMEDOUT)
         error_set(&err, ETIMEDOUT,
                   "only %zu of %zu nodes confirmed %s in time; the write may still spread",
                   spread->stored, spread->needed, kv_key_label(&spread->key).text);
-    else if (err.code == ENOSPC || err.code == E2BIG || err.code == ECANCELED)
+    else if (err.code == ENOSPC || err.code == E2BIG || (err.code == ECANCELED && closing))
         error_wrap(&err, "cannot write %s", kv_key_label(&spread->key).text);
     else
         error_set(

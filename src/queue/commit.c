@@ -89,6 +89,16 @@ static void leg_end(struct leg *leg, const struct error *fatal)
     free(commit);
 }
 
+/* To a producer, an owner that stops or turns this node away is out of reach. Its own code would
+ * say that this daemon stops, or that the producer lacks a right. */
+static int code_for_producer(const struct commit *commit, int code)
+{
+    const bool stops =
+        code == ESHUTDOWN || (code == ECANCELED && !queue_node(commit->lane->queue)->closing);
+
+    return stops || code == EACCES || code == EKEYREVOKED ? EHOSTUNREACH : code;
+}
+
 static void on_answered(struct parcel *parcel, struct peer *peer, const struct error *err,
                         UNUSED struct slice answer)
 {
@@ -101,8 +111,8 @@ static void on_answered(struct parcel *parcel, struct peer *peer, const struct e
         return;
     }
     contact_shun(contact_of(leg->commit->lane->queue->queues, peer));
-    error_set(&named, err->code, "%s did not store the message: %s", shown(peer->name).text,
-              err->text);
+    error_set(&named, code_for_producer(leg->commit, err->code), "%s did not store the message: %s",
+              shown(peer->name).text, err->text);
     leg_end(leg, &named);
 }
 
