@@ -74,6 +74,11 @@ static void consignment_release(struct consignment *consignment)
     free(consignment);
 }
 
+static bool consignment_full(const struct consignment *consignment)
+{
+    return consignment->answer.size > PAGE_SIZE_TARGET;
+}
+
 static void finish(struct delivery *delivery, const struct error *err, struct slice answer)
 {
     struct arrival *arrival = CONTAINER_OF(delivery, struct arrival, delivery);
@@ -86,7 +91,7 @@ static void finish(struct delivery *delivery, const struct error *err, struct sl
     }
     struct buffer *out = &consignment->answer;
     buffer_put_varint(out, (uint64_t)(arrival - consignment->arrivals));
-    if (out->size > PAGE_SIZE_TARGET) {
+    if (consignment_full(consignment)) {
         buffer_put_u8(out, OUTCOME_NO_ROOM);
     } else if (err != NULL) {
         buffer_put_u8(out, OUTCOME_REFUSED);
@@ -140,7 +145,11 @@ static void on_request(void *context, struct request *request)
         arrival->together = consignment;
         arrival->delivery.peer = request->peer;
         arrival->delivery.body = read_sized(&reader, PARCEL_SIZE_MAX);
-        courier->handler(courier->context, &arrival->delivery);
+        /* It will be sent again, so the work for an answer would be thrown away. */
+        if (consignment_full(consignment))
+            finish(&arrival->delivery, NULL, slice_of(NULL, 0));
+        else
+            courier->handler(courier->context, &arrival->delivery);
     }
     consignment_release(consignment);
 }
