@@ -115,14 +115,6 @@ void delivery_refuse(struct delivery *delivery, const struct error *err)
     finish(delivery, err, slice_of(NULL, 0));
 }
 
-void delivery_refuse_malformed(struct delivery *delivery)
-{
-    struct error err;
-
-    error_set(&err, EBADMSG, "the request is malformed");
-    delivery_refuse(delivery, &err);
-}
-
 static void on_request(void *context, struct request *request)
 {
     const struct courier *courier = context;

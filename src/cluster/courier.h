@@ -49,4 +49,3 @@ int courier_send(struct courier *courier, struct peer *peer, struct parcel *parc
 /* Copies `answer`. */
 void delivery_answer(struct delivery *delivery, struct slice answer);
 void delivery_refuse(struct delivery *delivery, const struct error *err);
-void delivery_refuse_malformed(struct delivery *delivery);

@@ -9,7 +9,6 @@
 struct checking {
     struct kv_store *store;
     struct sql *sql;
-    bool repair;
     json_t *result;
     struct kv_key last;
     size_t rows;

@@ -41,7 +41,6 @@ static size_t weight_of(const struct put *put)
 }
 
 static void start_round(struct writer *writer);
-
 static void read_for_round(struct writer *writer);
 
 static void end_round(void *context, const struct error *err)

@@ -8,7 +8,6 @@
 #include <string.h>
 
 enum {
-
     /* A changed row dirties a page, whatever its size. */
     ROW_COST_BYTES = 4096,
 };

@@ -12,7 +12,9 @@
  *   topic.c             anti-entropy between holders
  *   handoff.c           passing on hints, and partitions that have moved
  *   census.c            learning that a partition is here in full
- *   sweep.c             collecting tombstones, and shortening clocks */
+ *   sweep.c             collecting tombstones, and shortening clocks
+ *   damage.c            verifying, repairing and salvaging
+ *   export.c            export and import */
 #pragma once
 
 #include "src/cluster/collection.h"

@@ -1,4 +1,4 @@
-/* The queue service: loading, destroying and closing. */
+/* The queue service: finding, loading, destroying and closing queues. */
 #include "src/cluster/courier.h"
 #include "src/queue/catch_up.h"
 #include "src/queue/commit.h"
@@ -197,7 +197,7 @@ static int queues_open(struct node *node, struct error *err)
     queues->node = node;
     queues->observer.changed = failover_peer_changed;
     cluster_observe(node, &queues->observer);
-    if (queue_table_lanes(sql, 0, SIZE_MAX, load_lane, queues, err) != 0 ||
+    if (queue_table_lanes(sql, load_lane, queues, err) != 0 ||
         queue_table_has_moved(sql, &queues->has_moved, err) != 0) {
         queues_close(node);
         return error_wrap(err, "cannot load the queues");
@@ -246,7 +246,6 @@ static void queues_reload(struct node *node)
         lane->stored_term = 0;
         lane->claim_from = 0;
     }
-    queues->unreadable_lanes = 0;
     failover_doubt_all(queues);
 }
 

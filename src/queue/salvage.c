@@ -47,7 +47,7 @@ static int find_sources(struct salvage *salvage, struct error *err)
 {
     const struct queues *queues = salvage->queues;
     const size_t known = queues->lane_count;
-    const int code = queue_table_lanes(salvage->ruined, 0, SIZE_MAX, on_lane, salvage, err);
+    const int code = queue_table_lanes(salvage->ruined, on_lane, salvage, err);
 
     /* A lane whose row is lost may still be in memory. If the slot was another lane's there, the
      * checksums of its messages fail, but those of its finished runs would not: leave them out. */

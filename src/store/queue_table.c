@@ -66,15 +66,12 @@ static struct lane_row lane_row_decode(uint64_t slot, struct slice record)
     return row;
 }
 
-int queue_table_lanes(struct sql *sql, uint64_t first, size_t max,
-                      void (*visit)(void *context, const struct lane_row *row), void *context,
-                      struct error *err)
+int queue_table_lanes(struct sql *sql, void (*visit)(void *context, const struct lane_row *row),
+                      void *context, struct error *err)
 {
-    struct query query =
-        query_start(sql, "SELECT slot, record FROM queue_lanes WHERE slot >= ? ORDER BY slot");
+    struct query query = query_start(sql, "SELECT slot, record FROM queue_lanes ORDER BY slot");
 
-    query_bind_u64(&query, first);
-    for (; max > 0 && query_row(&query); max--) {
+    while (query_row(&query)) {
         const struct lane_row row = lane_row_decode(query_u64(&query, 0), query_blob(&query, 1));
         visit(context, &row);
     }

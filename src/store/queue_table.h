@@ -32,10 +32,9 @@ struct lane_row {
     struct lane_totals totals;
 };
 
-/* Visits at most `max` lanes, in order, from slot `first`. */
-int queue_table_lanes(struct sql *sql, uint64_t first, size_t max,
-                      void (*visit)(void *context, const struct lane_row *row), void *context,
-                      struct error *err);
+/* Visits every lane, in order of slot. */
+int queue_table_lanes(struct sql *sql, void (*visit)(void *context, const struct lane_row *row),
+                      void *context, struct error *err);
 
 struct lane_change {
     uint64_t slot;

@@ -140,7 +140,7 @@ static bool only_indirect(const struct node *node, const struct peer *peer)
 {
     const struct peer_set *members = cluster_members(node);
 
-    if (peer->address[0] != '\0' || node->config.address[0] != '\0')
+    if (peer_linked(peer))
         return false;
     for (size_t i = 0; i < members->count; i++) {
         if (members->peers[i]->address[0] != '\0')

@@ -1,5 +1,6 @@
 /* A topic: a set of items that two nodes bring into agreement, at a cost that follows the
- * difference. The registry, the catalogue of logs, the logs' graphs and the keys are each one.
+ * difference. The registry, the catalogue of logs, their graphs, the keys and the lanes of queues
+ * are each one.
  *
  * An item is a short description of something held, with a position spread evenly over 64 bits.
  * Two nodes compare fingerprints of ranges of positions, narrow those that differ, and list the

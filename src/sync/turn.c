@@ -21,7 +21,6 @@ static void release(struct turn *turn)
     for (size_t i = 0; i < turn->put_off.count; i++)
         partner_call_back(partner_of(turn->gossip, turn->put_off.peers[i]));
     peer_set_free(&turn->put_off);
-    turn->put_off = (struct peer_set){0};
 }
 
 static void on_expiry(void *context)
