@@ -1,6 +1,10 @@
-/* A writer that leaves its cluster takes no acknowledged record with it. */
+/* A node that leaves its cluster takes no acknowledged record, key or message with it. */
+#include "src/cluster/collection.h"
 #include "src/cluster/membership.h"
+#include "src/kv/record.h"
 #include "src/log/ingest.h"
+#include "src/node/directory.h"
+#include "src/queue/message.h"
 #include "tests/sim/forge.h"
 #include "tests/sim/views.h"
 
@@ -72,6 +76,85 @@ SCENARIO(a_push_does_not_count_on_a_node_that_is_about_to_go, 1)
     forge_close(&forge);
 }
 
+static void make_directory(struct sim_node *node, const struct directory_type *type,
+                           const char *name)
+{
+    const struct policy policy = policy_default(type->kind);
+    struct sim_wait wait;
+
+    type->create(node->node, name, &policy, sim_completion(&wait));
+    sim_succeed(node->sim, &wait);
+}
+
+/* Sends and frees one parcel, as a peer would that has not heard of the leaving. Returns the code
+ * of the parcel's refusal, or 0; the message around it must be answered. */
+static int send_parcel(struct sim_node *from, struct sim_node *to, const char *route,
+                       struct buffer *parcel)
+{
+    struct buffer body = {0};
+    struct reply reply;
+
+    buffer_put_sized(&body, buffer_slice(parcel));
+    start_call(from, to, route, buffer_slice(&body), &reply);
+    sim_succeed(from->sim, &reply.wait);
+
+    struct reader reader = reader_of(buffer_slice(&reply.body));
+    assert_int_equal(read_varint(&reader), 0);
+    const int code = read_u8(&reader) == 0 ? 0 : (int)read_varint(&reader);
+    assert_false(reader.failed);
+    buffer_free(&reply.body);
+    buffer_free(&body);
+    buffer_free(parcel);
+    return code;
+}
+
+static int send_key(struct sim_node *from, struct sim_node *to)
+{
+    const uint8_t merge = 3;
+    const struct slice value = slice_text("milk");
+    struct kv_record record = {0};
+    struct buffer parcel = {0};
+
+    kv_record_write(&record, NULL, (struct dot){1, 1}, 0, &value);
+    buffer_put_u8(&parcel, merge);
+    buffer_put_u64(&parcel, collection_find(from->node, "carts.kv")->id);
+    buffer_put_sized(&parcel, slice_text("alice"));
+    kv_record_encode(&record, (struct kv_choice){.budget = SIZE_MAX}, NULL, &parcel);
+    kv_record_free(&record);
+    return send_parcel(from, to, "kv-write", &parcel);
+}
+
+static int send_update(struct sim_node *from, struct sim_node *to, struct update update)
+{
+    const struct public_key owners[] = {from->id, to->id};
+    struct buffer parcel = {0};
+
+    update.head.queue = collection_find(from->node, "sms.queue")->id;
+    update.head.owners = slice_of(owners, sizeof owners);
+    update_encode(&update, &parcel);
+    return send_parcel(from, to, "queue-update", &parcel);
+}
+
+SCENARIO(keys_and_messages_do_not_count_on_a_node_that_is_about_to_go, 3)
+{
+    struct sim_node *leaver = writer_that_leaves(sim);
+    struct sim_node *peer = sim->nodes[1];
+    struct message message = {.number = 1, .id = {7, 1}, .body = slice_text("call home")};
+    const struct update put = {.head.id = 7, .messages = &message, .message_count = 1};
+    const struct update withdrawal = {.head.id = 7, .finished = {&(struct number_run){1, 2}, 1}};
+
+    message.checksum = message_checksum(put.head.id, &message);
+    make_directory(peer, &kv_directory, "carts.kv");
+    make_directory(peer, &queue_directory, "sms.queue");
+    start_leaving(leaver);
+    assert_true(sim_until(sim, is_departing, leaver, 60000));
+    assert_int_equal(send_key(peer, leaver), EHOSTUNREACH);
+    assert_int_equal(send_update(peer, leaver, put), EHOSTUNREACH);
+    assert_int_equal(node_to_hand_over(leaver->node), 0);
+    /* It still takes an update that brings no message. */
+    assert_int_equal(send_update(peer, leaver, withdrawal), 0);
+}
+
 struct half_line {
     struct log *log;
     struct appender *appender;
@@ -108,6 +191,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(appends_are_refused_once_all_is_handed_over),
         cmocka_unit_test(a_push_does_not_count_on_a_node_that_is_about_to_go),
+        cmocka_unit_test(keys_and_messages_do_not_count_on_a_node_that_is_about_to_go),
         cmocka_unit_test(an_unfinished_line_is_handed_over_too),
     };
 
