@@ -81,10 +81,10 @@ int daemon_open(struct daemon *daemon, struct error *err)
     if (code == 0)
         code = open_node(daemon, &seed, err);
     explicit_bzero(&seed, sizeof seed);
-    if (code == 0)
-        code = api_open(daemon, err);
-    if (code == 0)
-        code = mounts_open(daemon, err);
+    if (code != 0)
+        return code;
+    api_open(daemon);
+    code = mounts_open(daemon, err);
     return code != 0 ? code : ports_open(daemon, err);
 }
 

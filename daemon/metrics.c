@@ -186,19 +186,6 @@ static void print_peers(struct buffer *out, const struct node *node, bool named)
     }
 }
 
-static bool may_read(struct http_request *request, const char *escaped_name)
-{
-    struct buffer name = {0};
-    struct error err;
-    const bool allowed = http_token(request) == NULL ||
-                         (text_unescape(slice_text(escaped_name), &name) &&
-                          api_authorize(http_daemon(request), http_token(request), ACCESS_SUMMARY,
-                                        buffer_text(&name), &err) == 0);
-
-    buffer_free(&name);
-    return allowed;
-}
-
 static void print_gauge(struct buffer *out, struct http_request *request,
                         const struct directory_gauge *gauge, const json_t *entries)
 {
@@ -211,7 +198,7 @@ static void print_gauge(struct buffer *out, struct http_request *request,
         const char *name = json_string_value(json_object_get(entry, "name"));
         const json_t *value = json_object_get(entry, gauge->field);
         greatest = MAX(greatest, (uint64_t)json_integer_value(value));
-        if (name != NULL && json_is_integer(value) && may_read(request, name))
+        if (name != NULL && json_is_integer(value) && api_may_see(request, entry))
             print_labelled(out, gauge->name, kind_labels[gauge->kind], name,
                            (uint64_t)json_integer_value(value));
     }

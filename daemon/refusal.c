@@ -5,8 +5,7 @@
 #include <string.h>
 
 enum {
-    ERRNO_MAX = 255,
-    REFUSAL_SIZE_MAX = 16384,
+    REFUSAL_SIZE_MAX = 16384
 };
 
 int http_status_of(int code)
@@ -89,16 +88,6 @@ void http_print_json(json_t *value, struct buffer *out)
     json_decref(value);
 }
 
-static int code_named(const char *name)
-{
-    for (int code = 1; code <= ERRNO_MAX; code++) {
-        const char *known = strerrorname_np(code);
-        if (known != NULL && strcmp(known, name) == 0)
-            return code;
-    }
-    return EIO;
-}
-
 void refusal_parse(long status, struct slice body, struct error *err)
 {
     json_t *refusal = body.size > 0 && body.size <= REFUSAL_SIZE_MAX
@@ -109,7 +98,7 @@ void refusal_parse(long status, struct slice body, struct error *err)
 
     if (json_unpack(refusal, "{s:s s:s}", "error", &text, "code", &name) == 0) {
         json_t *harmless = json_sentence(text);
-        error_set(err, code_named(name), "%s", json_string_value(harmless));
+        error_set(err, error_code_named(name), "%s", json_string_value(harmless));
         json_decref(harmless);
     } else {
         error_set(err, EPROTO, "the answer has status %ld and gives no reason", status);

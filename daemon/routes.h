@@ -7,7 +7,7 @@
 extern const struct http_route *const api_tables[];
 
 /* After node_open, and before the first request. */
-int api_open(struct daemon *daemon, struct error *err);
+void api_open(struct daemon *daemon);
 /* After node_stop and the `closed` of every stream, and before node_close. */
 void api_close(struct daemon *daemon);
 
@@ -16,3 +16,5 @@ void api_close(struct daemon *daemon);
  * this node lacks the key of the log that the access takes. */
 int api_authorize(struct daemon *daemon, const char *token, enum http_access access,
                   const char *name, struct error *err);
+/* Whether the request may see `entry`, an object in a directory type's report. */
+bool api_may_see(const struct http_request *request, const json_t *entry);

@@ -13,11 +13,10 @@ const struct http_route *const api_tables[] = {
     verify_routes, directory_routes, bundle_routes, NULL,
 };
 
-int api_open(struct daemon *daemon, struct error *err UNUSED)
+void api_open(struct daemon *daemon)
 {
     daemon->api = allocate(sizeof *daemon->api);
     daemon->api->tokens = tokens_open(daemon->node);
-    return 0;
 }
 
 void api_close(struct daemon *daemon)
@@ -33,6 +32,21 @@ int api_authorize(struct daemon *daemon, const char *token, enum http_access acc
                   const char *name, struct error *err)
 {
     return tokens_check(daemon->api->tokens, token, access, name, err);
+}
+
+bool api_may_see(const struct http_request *request, const json_t *entry)
+{
+    const char *token = http_token(request);
+    const char *escaped = json_string_value(json_object_get(entry, "name"));
+    struct error err;
+
+    if (token == NULL)
+        return true;
+    char *name = escaped != NULL ? text_unescaped(slice_text(escaped)) : NULL;
+    const bool allowed =
+        name != NULL && api_authorize(http_daemon(request), token, ACCESS_SUMMARY, name, &err) == 0;
+    free(name);
+    return allowed;
 }
 
 struct log *api_log(struct http_request *request)
@@ -103,19 +117,6 @@ void api_sort_by_name(json_t *array)
     for (size_t i = 0; i < count; i++)
         json_array_set_new(array, i, objects[i]);
     free(objects);
-}
-
-static int put_piece(const char *piece, size_t size, void *context)
-{
-    buffer_put(context, piece, size);
-    return 0;
-}
-
-void api_put_line(struct buffer *out, json_t *value)
-{
-    json_dump_callback(value, put_piece, out, JSON_COMPACT);
-    buffer_put_u8(out, '\n');
-    json_decref(value);
 }
 
 void api_reply(struct http_request *request, const struct error *err, json_t *result)

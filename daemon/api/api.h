@@ -17,8 +17,6 @@ const struct directory_type *api_directory(struct http_request *request);
 void api_set_bytes(json_t *object, const char *key, struct slice bytes);
 /* Orders an array of objects by their "name". */
 void api_sort_by_name(json_t *array);
-/* Appends `value` as one line of JSON, and releases it. */
-void api_put_line(struct buffer *out, json_t *value);
 /* Replies with the error if there is one, else with `result`. Releases `result` either way. */
 void api_reply(struct http_request *request, const struct error *err, json_t *result);
 /* A completion that calls api_reply. `result` may be added to until then. */

@@ -48,7 +48,7 @@ static void stream_end(struct stream *stream, const struct error *err)
         return;
     json_decref(stream->unnamed);
     if (!stream->raw) {
-        api_put_line(&line, http_error_json(&stream->ended));
+        http_print_json(http_error_json(&stream->ended), &line);
         http_stream_write(stream->request, buffer_slice(&line));
         buffer_free(&line);
     }
@@ -77,7 +77,7 @@ static int fill_burst(struct stream *stream, struct buffer *burst, struct error 
         }
         if (record_json_name_file(stream->unnamed, &view, stream->unnamed_file, &stream->need) != 0)
             return EAGAIN;
-        api_put_line(burst, stream->unnamed);
+        http_print_json(stream->unnamed, burst);
         stream->unnamed = NULL;
     }
     return 0;

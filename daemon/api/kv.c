@@ -158,9 +158,7 @@ static void on_stored(void *context, const struct error *err, const struct kv_re
 {
     const struct key_call *call = context;
 
-    if (err != NULL && err->code == EMLINK) {
-        http_reply_json(call->request, http_status_of(EEXIST), http_error_json(err));
-    } else if (err != NULL) {
+    if (err != NULL) {
         http_reply_error(call->request, err);
     } else {
         const struct label version = kv_mark_format(receipt->mark);
@@ -169,7 +167,7 @@ static void on_stored(void *context, const struct error *err, const struct kv_re
         /* Both strings are hex, and the busiest reply is not worth a tree of objects. */
         buffer_print(&reply, "{\"version\":\"%s\",\"context\":\"%s\",\"conflicts\":%s}\n",
                      version.text, buffer_text(&seen), receipt->versions > 1 ? "true" : "false");
-        http_reply_buffer(call->request, 200, "application/json", &reply);
+        http_reply_buffer(call->request, 200, JSON_TYPE, &reply);
         buffer_free(&seen);
     }
 }

@@ -6,6 +6,7 @@ replfsd_SOURCES += \
 	daemon/api/heads.c \
 	daemon/api/history.c \
 	daemon/api/keys.c \
+	daemon/api/kv.c \
 	daemon/api/members.c \
 	daemon/api/queue.c \
 	daemon/api/record_json.c daemon/api/record_json.h \
@@ -15,4 +16,3 @@ replfsd_SOURCES += \
 	daemon/api/task.c daemon/api/task.h \
 	daemon/api/tokens.c daemon/api/tokens.h \
 	daemon/api/verify.c
-replfsd_SOURCES += daemon/api/kv.c

@@ -1,7 +1,7 @@
 /* The daemon itself: its state, its settings, and stopping it. */
 #include "daemon/api/api.h"
 #include "daemon/api/tables.h"
-#include "daemon/api/tokens.h"
+#include "daemon/routes.h"
 #include "src/cluster/membership.h"
 #include "src/log/describe.h"
 #include "src/node/recovery.h"
@@ -12,26 +12,15 @@ static const char *const kind_keys[DIRECTORY_KIND_COUNT] = {
     [DIRECTORY_QUEUE] = "queues",
 };
 
-static bool token_reads(struct node *node, const char *token, const json_t *entry)
-{
-    const char *escaped = json_string_value(json_object_get(entry, "name"));
-    struct buffer name = {0};
-    const bool reads = escaped != NULL && text_unescape(slice_text(escaped), &name) &&
-                       token_check(node, token, ACCESS_SUMMARY, buffer_text(&name), NULL) == 0;
-
-    buffer_free(&name);
-    return reads;
-}
-
 /* With a token, only the directory that it covers. */
-static json_t *entries_of(struct node *node, enum directory_kind kind, const char *token,
+static json_t *entries_of(const struct http_request *request, enum directory_kind kind,
                           json_t *warnings)
 {
     struct report report = {.entries = must_exist(json_array()), .warnings = warnings};
 
-    directory_type_for(kind)->report(node, &report);
-    for (size_t i = json_array_size(report.entries); token != NULL && i > 0; i--) {
-        if (!token_reads(node, token, json_array_get(report.entries, i - 1)))
+    directory_type_for(kind)->report(http_node(request), &report);
+    for (size_t i = json_array_size(report.entries); i > 0; i--) {
+        if (!api_may_see(request, json_array_get(report.entries, i - 1)))
             json_array_remove(report.entries, i - 1);
     }
     api_sort_by_name(report.entries);
@@ -42,7 +31,6 @@ static void reply_status(void *context, const struct error *err UNUSED)
 {
     struct http_request *request = context;
     struct node *node = http_node(request);
-    const char *token = http_token(request);
     json_t *warnings = must_exist(json_array());
     json_t *status = must_exist(json_pack("{s:o, s:s}", "name", json_name(cluster_self(node)->name),
                                           "id", hex_of(BYTES_OF(node->id)).text));
@@ -50,9 +38,9 @@ static void reply_status(void *context, const struct error *err UNUSED)
     recovery_report(node, &(struct report){.warnings = warnings});
     membership_warnings(node, warnings);
     for (enum directory_kind kind = 0; kind < DIRECTORY_KIND_COUNT; kind++)
-        json_object_set_new(status, kind_keys[kind], entries_of(node, kind, token, warnings));
+        json_object_set_new(status, kind_keys[kind], entries_of(request, kind, warnings));
     /* Paths, addresses and other directories' names are no business of a token's bearer. */
-    if (token == NULL) {
+    if (http_token(request) == NULL) {
         json_object_update_new(status, daemon_report(http_daemon(request)));
         json_object_set_new(status, "peers", membership_report(node));
         api_sort_by_name(json_object_get(status, "peers"));

@@ -10,7 +10,7 @@ static void send_line(struct task *task, json_t *value)
 {
     struct buffer line = {0};
 
-    api_put_line(&line, must_exist(value));
+    http_print_json(must_exist(value), &line);
     task->congested = !http_stream_write(task->request, buffer_slice(&line));
     buffer_free(&line);
 }

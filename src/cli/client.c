@@ -10,11 +10,6 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-/* Linux has about 133 errno values. */
-enum {
-    ERRNO_LIMIT = 256
-};
-
 static void target_add(struct call *call, struct slice text)
 {
     const size_t used = strlen(call->target);
@@ -95,13 +90,8 @@ void client_close(struct command *command)
 
 static int error_of_json(const json_t *object, struct error *err)
 {
-    int code = EIO;
+    const int code = error_code_named(field_text(object, "code"));
 
-    for (int i = 1; i < ERRNO_LIMIT; i++) {
-        const char *name = strerrorname_np(i);
-        if (name != NULL && strcmp(name, field_text(object, "code")) == 0)
-            code = i;
-    }
     if (field_text(object, "error")[0] == '\0')
         return error_set(err, EPROTO,
                          "the daemon's answer is not understood; if replfs was upgraded, run "

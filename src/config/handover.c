@@ -98,13 +98,12 @@ int handover_send(const char *store, const struct handover *handover, int fuse_f
 
 static bool unescape_into(const char *escaped, char *out, size_t room)
 {
-    struct buffer text = {0};
-    const bool valid = text_unescape(slice_text(escaped), &text) && text.size < room &&
-                       strlen(buffer_text(&text)) == text.size;
+    char *text = text_unescaped(slice_text(escaped));
+    const bool valid = text != NULL && strlen(text) < room;
 
     if (valid)
-        memcpy(out, buffer_text(&text), text.size + 1);
-    buffer_free(&text);
+        memcpy(out, text, strlen(text) + 1);
+    free(text);
     return valid;
 }
 

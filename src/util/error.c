@@ -2,6 +2,11 @@
 
 #include <stdarg.h>
 #include <stdio.h>
+#include <string.h>
+
+enum {
+    ERRNO_MAX = 255
+};
 
 int error_set(struct error *err, int code, const char *format, ...)
 {
@@ -25,6 +30,16 @@ int error_wrap(struct error *err, const char *format, ...)
     vsnprintf(context, sizeof context, format, arguments);
     va_end(arguments);
     return error_set(err, cause.code, "%s: %s", context, cause.text);
+}
+
+int error_code_named(const char *name)
+{
+    for (int code = 1; code <= ERRNO_MAX; code++) {
+        const char *known = strerrorname_np(code);
+        if (known != NULL && strcmp(known, name) == 0)
+            return code;
+    }
+    return EIO;
 }
 
 void complete(struct completion completion, const struct error *err)

@@ -18,6 +18,9 @@ int error_set(struct error *err, int code, const char *format, ...)
 /* Puts "context: " before the text of `err`, and returns its code. */
 int error_wrap(struct error *err, const char *format, ...) __attribute__((format(printf, 2, 3)));
 
+/* The errno value with a name such as "ENOENT"; EIO if there is none. */
+int error_code_named(const char *name);
+
 /* Called exactly once, on the loop, with NULL for success. The call may come before the function
  * that took the completion returns. It cannot be cancelled, and every wait behind it is bounded. */
 struct completion {

@@ -62,6 +62,15 @@ bool text_unescape(struct slice escaped, struct buffer *out)
     return true;
 }
 
+char *text_unescaped(struct slice escaped)
+{
+    struct buffer text = {0};
+
+    if (!text_unescape(escaped, &text) || strlen(buffer_text(&text)) != text.size)
+        buffer_free(&text);
+    return (char *)text.data;
+}
+
 struct shown_name shown(const char *name)
 {
     struct buffer escaped = {0};

@@ -24,6 +24,8 @@ struct shown_name {
 void text_escape(struct slice raw, struct buffer *out);
 /* Appends `escaped` with each %XX decoded. False if a `%` has no two hex digits after it. */
 bool text_unescape(struct slice escaped, struct buffer *out);
+/* The same as a string that the caller frees. NULL for a bad escape or a NUL. */
+char *text_unescaped(struct slice escaped);
 /* A name escaped for a message, cut at NAME_SIZE_MAX bytes. */
 struct shown_name shown(const char *name);
 /* A name escaped as a JSON string. */
