@@ -34,22 +34,26 @@ static int listen_on_port(struct daemon *daemon, enum port port, const struct se
                           struct error *err)
 {
     const char *address = port == PORT_PEERS ? settings->listen : settings->api_listen;
+    struct server *server = daemon->ports->servers[port];
     struct listeners listeners = {0};
     SSL_CTX *tls = NULL;
 
-    server_unlisten(daemon->ports->servers[port]);
-    if (address[0] == '\0')
+    if (address[0] == '\0') {
+        server_unlisten(server);
         return 0;
-    int code = listeners_open(&listeners, port_name(port), address, err);
-    if (code == 0 && port == PORT_PEERS)
-        tls = tls_peer_server(&daemon->node->seed);
-    else if (code == 0)
-        code = tls_api_server(daemon->store_path, settings, &tls, err);
-    if (code != 0) {
-        listeners_close(&listeners);
-        return code;
     }
-    server_listen(daemon->ports->servers[port], &listeners, tls);
+    /* Before the port closes: once its files are spoilt, the old certificate cannot be read again.
+     */
+    if (port == PORT_PEERS)
+        tls = tls_peer_server(&daemon->node->seed);
+    else if (tls_api_server(daemon->store_path, settings, &tls, err) != 0)
+        return err->code;
+    server_unlisten(server);
+    if (listeners_open(&listeners, port_name(port), address, err) != 0) {
+        SSL_CTX_free(tls);
+        return err->code;
+    }
+    server_listen(server, &listeners, tls);
     env_note(daemon->node->env, LEVEL_INFO, "listening for %s on %s",
              port == PORT_PEERS ? "peers" : "clients", address);
     return 0;

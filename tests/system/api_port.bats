@@ -29,7 +29,7 @@ setup_file() {
     run ! curl -sS --noproxy '*' "http://127.0.0.1:$PORT/healthz"
 }
 
-@test "a certificate of one's own is served, and a key that does not fit it is refused" {
+@test "a certificate of one's own is served, and a key that does not fit it is refused, also on SIGHUP" {
     local port name
     for name in own other; do
         openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=localhost \
@@ -42,6 +42,10 @@ setup_file() {
     run -1 timeout 30 replfsd -s "$(store_of c)" --api-cert "$SANDBOX/absent"
     says "absent: No such file or directory"
     node_start c
+    prints ok curl -sS --noproxy '*' --cacert "$SANDBOX/own.crt" "https://localhost:$port/healthz"
+    cp "$SANDBOX/other.key" "$SANDBOX/own.key"
+    node_signal c HUP
+    eventually grep -q "the settings stay as they were" "$(log_of c)"
     prints ok curl -sS --noproxy '*' --cacert "$SANDBOX/own.crt" "https://localhost:$port/healthz"
     node_stop c
 }
