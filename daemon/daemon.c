@@ -31,24 +31,11 @@ int daemon_reconfigure(struct daemon *daemon, const struct settings *wanted, str
     return 0;
 }
 
-static json_t *report_settings(const struct settings *settings)
-{
-    json_t *object = must_exist(json_object());
-
-    for (size_t i = 0; setting_at(i) != NULL; i++) {
-        struct buffer value = {0};
-        settings_format(settings, setting_at(i), &value);
-        json_object_set_new(object, setting_at(i)->name, json_name(buffer_text(&value)));
-        buffer_free(&value);
-    }
-    return object;
-}
-
 json_t *daemon_report(struct daemon *daemon)
 {
     return must_exist(
         json_pack("{s:s s:i s:b s:o s:o s:o s:o}", "version", PACKAGE_VERSION, "pid", (int)getpid(),
                   "detached", daemon->detached, "store", json_name(daemon->store_path), "uptime_ms",
                   json_count(env_now_ms(daemon->node->env) - daemon->started_ms), "settings",
-                  report_settings(&daemon->settings), "mounts", mounts_report(daemon)));
+                  settings_json(&daemon->settings), "mounts", mounts_report(daemon)));
 }

@@ -39,14 +39,9 @@ int daemon_claim_store(const char *store, int *lock_fd, struct error *err)
                          "anybody may write to the store %s; run 'chmod 700' on it, or choose "
                          "another with --store",
                          shown(store).text);
-    const bool used = stat(identity.text, &status) == 0;
-    /* Files that root made there would lock their owner out. */
-    if (used ? status.st_uid != geteuid() : errno == EACCES)
-        return error_set(err, EACCES,
-                         "the store %s belongs to another user; run as that user, or choose "
-                         "another with --store",
-                         shown(store).text);
-    if (used && (status.st_mode & (S_IRWXG | S_IRWXO)) != 0)
+    if (store_check_owner(store, err) != 0)
+        return err->code;
+    if (stat(identity.text, &status) == 0 && (status.st_mode & (S_IRWXG | S_IRWXO)) != 0)
         chmod(identity.text, S_IRUSR | S_IWUSR);
     if (mkdir(data.text, S_IRWXU) == 0)
         code = file_sync_name(data.text, err);

@@ -66,7 +66,7 @@ static void handle_daemon(struct http_request *request)
         http_reply_json(request, 200, daemon_report(daemon));
 }
 
-/* The body has every setting, as strings by name. */
+/* The body has every setting, as settings_json gives them. */
 static int reconfigure(struct http_request *request, struct error *err)
 {
     json_t *values = http_body_json(request, err);
@@ -75,12 +75,7 @@ static int reconfigure(struct http_request *request, struct error *err)
     if (values == NULL)
         return err->code;
     settings_init(&wanted);
-    for (void *at = json_object_iter(values); at != NULL; at = json_object_iter_next(values, at)) {
-        const char *value = json_string_value(json_object_iter_value(at));
-        if (settings_set(&wanted, json_object_iter_key(at), value != NULL ? value : "", err) != 0)
-            return err->code;
-    }
-    if (settings_finish(&wanted, err) != 0)
+    if (settings_set_json(&wanted, values, err) != 0 || settings_finish(&wanted, err) != 0)
         return err->code;
     return daemon_reconfigure(http_daemon(request), &wanted, err);
 }

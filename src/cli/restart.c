@@ -13,11 +13,10 @@
 
 static void copy_unescaped(const char *escaped, char *out, size_t size)
 {
-    struct buffer raw = {0};
+    char *raw = text_unescaped(slice_text(escaped));
 
-    text_unescape(slice_text(escaped), &raw);
-    snprintf(out, size, "%s", buffer_text(&raw));
-    buffer_free(&raw);
+    snprintf(out, size, "%s", raw != NULL ? raw : "");
+    free(raw);
 }
 
 /* Fills `request` from one of the daemon's mounts. False if this namespace does not have it. */
@@ -45,13 +44,18 @@ static bool recall_mount(const char *store, const json_t *mount, struct mount_re
 static int start_as_before(struct command *command, const json_t *running, struct error *err)
 {
     json_t *values = json_object_get(running, "settings");
-    struct given_option *settings = allocate((json_object_size(values) + 1) * sizeof *settings);
+    struct given_option *settings = allocate(json_object_size(values) * sizeof *settings);
+    struct path *texts = allocate(json_object_size(values) * sizeof *texts);
     size_t count = 0;
 
-    for (void *at = json_object_iter(values); at != NULL; at = json_object_iter_next(values, at))
-        settings[count++] = (struct given_option){json_object_iter_key(at),
-                                                  field_text(values, json_object_iter_key(at))};
+    for (void *at = json_object_iter(values); at != NULL; at = json_object_iter_next(values, at)) {
+        const char *name = json_object_iter_key(at);
+        copy_unescaped(field_text(values, name), texts[count].text, sizeof texts[count].text);
+        settings[count] = (struct given_option){name, texts[count].text};
+        count++;
+    }
     const int code = launch_start(command, settings, count, false, err);
+    free(texts);
     free(settings);
     return code;
 }
@@ -72,7 +76,9 @@ static int replace(struct command *command, const json_t *running,
 {
     struct error second;
 
-    if (launch_stop(command, RESTART_BACK_IN, err) != 0)
+    /* Root could stop another user's daemon, and not start it again. */
+    if (store_check_owner(command->store.text, err) != 0 ||
+        launch_stop(command, RESTART_BACK_IN, err) != 0)
         return err->code;
     int code = launch_start(command, settings, count, true, err);
     if (code != 0 && start_as_before(command, running, &second) != 0) {

@@ -19,56 +19,34 @@ static int flags_apply(const struct flags *flags, struct settings *settings, str
     return 0;
 }
 
-/* Saves the daemon's form of each, in which a path is absolute. */
-static int flags_save(const struct flags *flags, const json_t *values, const char *store,
-                      struct error *err)
+static int flags_save(const struct flags *flags, const char *store, struct error *err)
 {
     if (flags->count == 0)
         return 0;
     struct setting_change *changes = allocate(flags->count * sizeof *changes);
-    for (size_t i = 0; i < flags->count; i++) {
-        const struct given_option *flag = &flags->given[i];
-        changes[i].setting = setting_find(flag->name);
-        changes[i].value = flag->value[0] != '\0' ? field_text(values, flag->name) : "";
-    }
+    for (size_t i = 0; i < flags->count; i++)
+        changes[i] =
+            (struct setting_change){setting_find(flags->given[i].name), flags->given[i].value};
     const int code = settings_save(store, changes, flags->count, err);
     free(changes);
     return code;
 }
 
 /* A daemon in the background runs on the file's settings, so edits to the file count. One in the
- * foreground may have flags of its own, which must stay. */
+ * foreground may have flags of its own, which must stay. `running` is NULL if there is none. */
 static int wanted_settings(const struct command *command, const json_t *running,
                            const struct flags *flags, struct settings *wanted, struct error *err)
 {
-    const json_t *values = json_object_get(running, "settings");
-    const bool detached = field_flag(running, "detached");
-
     settings_init(wanted);
-    if (detached && settings_load(wanted, command->store.text, err) != 0)
-        return err->code;
-    for (size_t i = 0; !detached && setting_at(i) != NULL; i++) {
-        const char *name = setting_at(i)->name;
-        if (settings_set(wanted, name, field_text(values, name), err) != 0)
-            return err->code;
-    }
-    if (flags_apply(flags, wanted, err) != 0)
-        return err->code;
-    return settings_finish(wanted, err) != 0 ? as_usage(err) : 0;
-}
+    const int code = running == NULL || field_flag(running, "detached")
+                         ? settings_load(wanted, command->store.text, err)
+                         : settings_set_json(wanted, json_object_get(running, "settings"), err);
 
-static json_t *settings_json(const struct settings *settings)
-{
-    json_t *values = must_exist(json_object());
-    struct buffer value = {0};
-
-    for (size_t i = 0; setting_at(i) != NULL; i++) {
-        value.size = 0;
-        settings_format(settings, setting_at(i), &value);
-        json_object_set_new(values, setting_at(i)->name, json_sentence(buffer_text(&value)));
-    }
-    buffer_free(&value);
-    return values;
+    if (code != 0 || flags_apply(flags, wanted, err) != 0)
+        return err->code;
+    if (settings_finish(wanted, err) == 0)
+        return 0;
+    return flags->count > 0 ? as_usage(err) : err->code;
 }
 
 /* Fails with ENOTSUP if that takes a restart. */
@@ -84,7 +62,7 @@ static int put_in_force(struct command *command, const json_t *running,
     else
         code = client_send_json(command, &call, values, NULL, err);
     if (code == 0)
-        code = flags_save(flags, values, command->store.text, err);
+        code = flags_save(flags, command->store.text, err);
     json_decref(values);
     return code;
 }
@@ -94,7 +72,9 @@ static int adjust(struct command *command, const json_t *running, const struct f
 {
     struct settings wanted;
 
-    if (wanted_settings(command, running, flags, &wanted, err) != 0)
+    /* Root reaches any daemon, but its owner could not read the file that root would save. */
+    if ((flags->count > 0 && store_check_owner(command->store.text, err) != 0) ||
+        wanted_settings(command, running, flags, &wanted, err) != 0)
         return err->code;
     const int code = put_in_force(command, running, &wanted, flags, err);
     if (code != ENOTSUP)
@@ -107,6 +87,16 @@ static int adjust(struct command *command, const json_t *running, const struct f
     return restart_daemon(command, running, flags->given, flags->count, err);
 }
 
+static int launch(struct command *command, const struct flags *flags, struct error *err)
+{
+    struct settings wanted;
+
+    /* The daemon checks them too, but would not tell wrong usage from a failure. */
+    if (wanted_settings(command, NULL, flags, &wanted, err) != 0)
+        return err->code;
+    return launch_start(command, flags->given, flags->count, true, err);
+}
+
 static int start(struct command *command, const struct flags *flags, struct error *err)
 {
     struct settings scratch;
@@ -117,7 +107,7 @@ static int start(struct command *command, const struct flags *flags, struct erro
         return err->code;
     int code = launch_inquire(command, &running, err);
     if (code == ECONNREFUSED)
-        code = launch_start(command, flags->given, flags->count, true, err);
+        code = launch(command, flags, err);
     else if (code == 0)
         code = adjust(command, running, flags, err);
     json_decref(running);

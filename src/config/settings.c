@@ -56,7 +56,7 @@ static const struct entry entries[] = {
     {{"dead-after", "DURATION", "silence that makes a peer terminated (30s)"},
      VALUE_DURATION,
      FIELD(node.dead_after_ms)},
-    {{"replace-after", "DURATION", "how long a terminated peer keeps its share"},
+    {{"replace-after", "DURATION", "how long a terminated peer keeps its share (10m)"},
      VALUE_DURATION,
      FIELD(node.replace_after_ms)},
     {{"ack-timeout", "DURATION", "how long to wait for a quorum (5s)"},
@@ -289,6 +289,37 @@ void settings_format(const struct settings *settings, const struct setting *sett
         buffer_print(out, "%s", level_words[settings->log_level]);
         break;
     }
+}
+
+json_t *settings_json(const struct settings *settings)
+{
+    json_t *values = must_exist(json_object());
+    struct buffer value = {0};
+
+    for (size_t i = 0; i < COUNT_OF(entries); i++) {
+        value.size = 0;
+        settings_format(settings, &entries[i].setting, &value);
+        json_object_set_new(values, entries[i].setting.name, json_name(buffer_text(&value)));
+    }
+    buffer_free(&value);
+    return values;
+}
+
+int settings_set_json(struct settings *settings, json_t *values, struct error *err)
+{
+    for (void *at = json_object_iter(values); at != NULL; at = json_object_iter_next(values, at)) {
+        const char *name = json_object_iter_key(at);
+        const char *escaped = json_string_value(json_object_iter_value(at));
+        char *value = escaped != NULL ? text_unescaped(slice_text(escaped)) : NULL;
+        const int code =
+            value != NULL
+                ? settings_set(settings, name, value, err)
+                : error_set(err, EINVAL, "%s: the value is no escaped string", shown(name).text);
+        free(value);
+        if (code != 0)
+            return code;
+    }
+    return 0;
 }
 
 static int choose_address(struct settings *settings, struct error *err)

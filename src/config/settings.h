@@ -35,6 +35,10 @@ int settings_set(struct settings *settings, const char *name, const char *value,
 /* Appends the value as settings_set would take it. */
 void settings_format(const struct settings *settings, const struct setting *setting,
                      struct buffer *out);
+/* Every setting, as strings by name that are escaped as by json_name. */
+json_t *settings_json(const struct settings *settings);
+/* Applies such an object. */
+int settings_set_json(struct settings *settings, json_t *values, struct error *err);
 /* Checks that the settings fit together, and works out the address that peers are given. */
 int settings_finish(struct settings *settings, struct error *err);
 

@@ -123,6 +123,23 @@ int store_make(const char *store, struct error *err)
     return 0;
 }
 
+static int refuse_other_user(const char *store, struct error *err)
+{
+    return error_set(err, EACCES,
+                     "the store %s belongs to another user; run as that user, or choose another "
+                     "store with --store",
+                     shown(store).text);
+}
+
+int store_check_owner(const char *store, struct error *err)
+{
+    struct stat status;
+    const bool used = stat(store_file(store, STORE_IDENTITY).text, &status) == 0;
+
+    return (used ? status.st_uid != geteuid() : errno == EACCES) ? refuse_other_user(store, err)
+                                                                 : 0;
+}
+
 int store_check_mount_point(const char *store, const char *mount_point, struct error *err)
 {
     const size_t size = strcmp(mount_point, "/") == 0 ? 0 : strlen(mount_point);
@@ -268,10 +285,7 @@ int store_connect(const char *store, const char *name, int type, int *fd, struct
                          "no daemon runs on the store %s; start one with 'replfs start'",
                          shown(store).text);
     if (errno == EACCES)
-        return error_set(err, EACCES,
-                         "the store %s belongs to another user; run as that user, or choose "
-                         "another store with --store",
-                         shown(store).text);
+        return refuse_other_user(store, err);
     return file_error(err, "reach the daemon of", store);
 }
 

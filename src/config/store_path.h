@@ -30,6 +30,9 @@ int store_locate(const char *flag, struct path *store, struct error *err);
 struct path store_file(const char *store, const char *name);
 /* Makes the store, with mode 0700, and any missing parents. */
 int store_make(const char *store, struct error *err);
+/* Fails with EACCES if the store is in use by another user, whom files made there would lock out.
+ */
+int store_check_owner(const char *store, struct error *err);
 /* Fails with ELOOP if a mount at the absolute path `mount_point` would hide the store. */
 int store_check_mount_point(const char *store, const char *mount_point, struct error *err);
 

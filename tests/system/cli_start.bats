@@ -100,6 +100,35 @@ running() { on a status --json | jq -r --arg name "$1" '.settings[$name]'; }
     prints "$SANDBOX/cert.pem" node_setting a api-cert
 }
 
+@test "a path with a percent sign survives later changes" {
+    local folder=$SANDBOX/100%
+    mkdir "$folder"
+    openssl req -x509 -newkey ed25519 -nodes -subj /CN=test -keyout "$folder/key" -out "$folder/cert"
+    node_start a --api-listen "127.0.0.1:$(free_port)" --api-cert "$folder/cert" --api-key "$folder/key"
+    on a start --ack-timeout 9s
+    prints "$SANDBOX/100%25/cert" running api-cert
+}
+
+@test "settings that do not fit together are wrong usage, whether or not a daemon runs" {
+    run -2 on a start --heartbeat 10s
+    says "must be longer than heartbeat"
+    on a start --syslog no
+    run -2 on a start --heartbeat 10s
+}
+
+@test "root changes no setting in another user's store" {
+    local saved
+    on a start --syslog no
+    saved=$(<"$(store_of a)/replfs.conf")
+    chown nobody "$(store_of a)/identity"
+    on a start
+    run -1 on a start --keep-all
+    says "belongs to another user"
+    run -1 on a start --ack-timeout 9s
+    prints "$saved" cat "$(store_of a)/replfs.conf"
+    prints 5s running ack-timeout
+}
+
 @test "a daemon in the foreground keeps its flags, and is never replaced" {
     node_start a --ack-timeout 9s
     on a start --heartbeat 300ms
