@@ -152,7 +152,7 @@ struct completion api_reply_later(struct http_request *request, json_t *result)
 static void on_text_done(void *context, const struct error *err)
 {
     struct text_reply *reply = context;
-    json_t *result = json_pack("{s:o}", reply->key, json_sentence(buffer_text(&reply->text)));
+    json_t *result = json_pack("{s:o}", reply->key, json_name(buffer_text(&reply->text)));
 
     buffer_free(&reply->text);
     api_reply(reply->request, err, must_exist(result));

@@ -22,7 +22,8 @@ void api_reply(struct http_request *request, const struct error *err, json_t *re
 /* A completion that calls api_reply. `result` may be added to until then. */
 struct completion api_reply_later(struct http_request *request, json_t *result);
 
-/* For work that fills a buffer: `completion` replies with {key: text}, or with the error. */
+/* For work that fills a buffer: `completion` replies with {key: text}, escaped as a name, or with
+ * the error. */
 struct text_reply {
     struct buffer text;
     struct completion completion;

@@ -76,7 +76,8 @@ static int apply_one(struct mount_request *request, struct slice option, bool sl
         /* Without the second, other users could do all that the owner can, whatever the modes. */
         buffer_print(&request->flags, ",allow_other,default_permissions");
         request->allow_other = true;
-    } else if (listed(kernel_options, option)) {
+    } else if (listed(kernel_options, option) && memchr(option.data, '\\', option.size) == NULL) {
+        /* With a backslash, libfuse would join this option to the next or split it in two. */
         buffer_put_u8(&request->flags, ',');
         buffer_put_slice(&request->flags, option);
     } else if (!sloppy && !listed(ignored_options, option)) {

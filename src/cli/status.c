@@ -188,7 +188,7 @@ const struct verb verb_status = {
     .operands = "",
     .summary = "Show logs, members and what needs attention",
     .details = "LAG is the number of records that a log's slowest replica lacks. More than one\n"
-               "branch means a fork. A log that only other nodes hold shows dashes. Warnings do\n"
-               "not change the exit status.\n",
+               "branch means a fork. A log that only other nodes hold shows a holder's counts,\n"
+               "or dashes if none has answered. Warnings do not change the exit status.\n",
     .run = run,
 };
