@@ -6,28 +6,10 @@
 #include <stdio.h>
 #include <string.h>
 
-void http_values_clear(struct http_values *values)
-{
-    for (size_t i = 0; i < values->count; i++) {
-        free(values->items[i].name);
-        free(values->items[i].text);
-    }
-    free(values->items);
-    *values = (struct http_values){0};
-}
-
-static const char *find_value(const struct http_values *values, const char *name)
-{
-    for (size_t i = 0; i < values->count; i++)
-        if (strcmp(values->items[i].name, name) == 0)
-            return values->items[i].text;
-    return NULL;
-}
-
 static void request_free(struct http_request *request)
 {
-    http_values_clear(&request->parameters);
-    http_values_clear(&request->query);
+    url_values_clear(&request->parameters);
+    url_values_clear(&request->query);
     json_decref(request->json);
     for (size_t i = 0; i < request->allocation_count; i++)
         free(request->allocations[i]);
@@ -47,12 +29,12 @@ struct node *http_node(const struct http_request *request)
 
 const char *http_parameter(const struct http_request *request, const char *name)
 {
-    return find_value(&request->parameters, name);
+    return url_values_find(&request->parameters, name);
 }
 
 const char *http_query(const struct http_request *request, const char *name)
 {
-    return find_value(&request->query, name);
+    return url_values_find(&request->query, name);
 }
 
 static int blame(int code, const char *name, struct error *err)

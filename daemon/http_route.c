@@ -10,8 +10,7 @@
 #define BEARER "Bearer "
 
 enum {
-    CLIENT_CONNECTIONS_MAX = 1024,
-    QUERY_VALUES_MAX = 64,
+    CLIENT_CONNECTIONS_MAX = 1024
 };
 
 static const struct {
@@ -24,74 +23,12 @@ static const struct {
     [HTTP_DELETE] = {"DELETE", EVHTTP_REQ_DELETE},
 };
 
-/* NULL for a bad escape or a NUL. */
-static char *decode(struct slice escaped, bool plus_is_space)
-{
-    char *copy = duplicate(escaped.data, escaped.size);
-    struct buffer text = {0};
-
-    for (char *at = strchr(copy, '+'); plus_is_space && at != NULL; at = strchr(at, '+'))
-        *at = ' ';
-    const bool valid = text_unescape(slice_text(copy), &text);
-    char *decoded = valid && strlen(buffer_text(&text)) == text.size
-                        ? duplicate(buffer_text(&text), text.size)
-                        : NULL;
-    buffer_free(&text);
-    free(copy);
-    return decoded;
-}
-
-/* The whole address has been checked for bad escapes. */
-static void add_value(struct http_values *values, struct slice name, struct slice text,
-                      bool plus_is_space)
-{
-    values->items = grow(values->items, values->count, sizeof *values->items);
-    values->items[values->count++] = (struct http_value){must_exist(decode(name, plus_is_space)),
-                                                         must_exist(decode(text, plus_is_space))};
-}
-
-static int parse_query(const char *query, struct http_values *values, struct error *err)
-{
-    while (query != NULL && query[0] != '\0') {
-        const size_t size = strcspn(query, "&");
-        const size_t name_size = strcspn(query, "&=");
-        const size_t text_start = MIN(name_size + 1, size);
-        if (values->count == QUERY_VALUES_MAX)
-            return error_set(err, EINVAL, "a query holds at most %d values", QUERY_VALUES_MAX);
-        add_value(values, slice_of(query, name_size),
-                  slice_of(query + text_start, size - text_start), true);
-        query += size + (query[size] == '&');
-    }
-    return 0;
-}
-
-/* Fills `parameters` too, unless that is NULL. */
-static bool match(const char *pattern, const char *path, struct http_values *parameters)
-{
-    while (pattern[0] != '\0') {
-        if (pattern[0] != '{') {
-            if (*pattern++ != *path++)
-                return false;
-            continue;
-        }
-        const size_t name_size = strcspn(++pattern, ".}");
-        const size_t size = strcspn(path, pattern[name_size] == '.' ? "" : "/");
-        if (size == 0)
-            return false;
-        if (parameters != NULL)
-            add_value(parameters, slice_of(pattern, name_size), slice_of(path, size), false);
-        pattern += strcspn(pattern, "}") + 1;
-        path += size;
-    }
-    return path[0] == '\0';
-}
-
 /* Adds the methods of the routes that match only by path to the bits of `allowed`. */
 static const struct http_route *search(const struct http_route *table, unsigned command,
                                        const char *path, unsigned *allowed)
 {
     for (const struct http_route *route = table; route->pattern != NULL; route++) {
-        if (!match(route->pattern, path, NULL))
+        if (!url_match(route->pattern, path, NULL))
             continue;
         if ((methods[route->method].commands & command) != 0)
             return route;
@@ -124,7 +61,7 @@ static const struct http_route *find_route(struct http_request *request, const c
     for (size_t i = 0; route == NULL && api_tables[i] != NULL; i++)
         route = search(api_tables[i], command, path, &allowed);
     if (route != NULL)
-        match(route->pattern, path, &request->parameters);
+        url_match(route->pattern, path, &request->parameters);
     else if (allowed != 0)
         refuse_method(request, allowed);
     else
@@ -165,14 +102,11 @@ static void dispatch(struct daemon *daemon, struct connection *connection, bool 
     const struct evhttp_uri *address = evhttp_request_get_evhttp_uri(http);
     const char *path = evhttp_uri_get_path(address);
     struct http_request *request = allocate(sizeof *request);
-    char *decoded = decode(slice_text(evhttp_request_get_uri(http)), false);
-    const bool well_formed = decoded != NULL && path != NULL;
     struct error err;
 
-    free(decoded);
     request->daemon = daemon;
     request->connection = connection;
-    if (!well_formed) {
+    if (path == NULL || !url_well_formed(evhttp_request_get_uri(http))) {
         http_reply_failure(request, EINVAL, "the URL has a bad escape or a NUL; write %% as %%25");
         return;
     }
@@ -182,7 +116,7 @@ static void dispatch(struct daemon *daemon, struct connection *connection, bool 
     const char *name = request->parameters.count > 0 ? request->parameters.items[0].text : "";
     request->token = needs_token ? bearer_token(http_header(request, "Authorization")) : NULL;
     if ((needs_token && authorize(daemon, request->token, route->access, name, &err) != 0) ||
-        parse_query(evhttp_uri_get_query(address), &request->query, &err) != 0)
+        url_parse_query(evhttp_uri_get_query(address), &request->query, &err) != 0)
         http_reply_error(request, &err);
     else
         route->handle(request);

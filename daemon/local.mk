@@ -28,7 +28,8 @@ replfsd_SOURCES = \
 	daemon/peer_server.c daemon/peer_server.h \
 	daemon/ports.c daemon/ports.h \
 	daemon/routes.h \
-	daemon/supervisor.c daemon/supervisor.h
+	daemon/supervisor.c daemon/supervisor.h \
+	daemon/url.c daemon/url.h
 replfsd_LDADD = libtransport.a libmount.a libconfig.a libcore.a \
 	$(FUSE_LIBS) $(TRANSPORT_LIBS) $(CORE_LIBS) -lm
 
