@@ -7,8 +7,9 @@
 const struct fuzz_target *fuzz_target_at(size_t index)
 {
     static const struct fuzz_target *const targets[] = {
-        &batch_target, &writer_target, &request_target,  &answer_target, &bundle_target,
-        &token_target, &path_target,   &settings_target, &ruin_target,
+        &batch_target,  &writer_target, &request_target, &answer_target,
+        &bundle_target, &token_target,  &path_target,    &settings_target,
+        &ruin_target,   &url_target,    &options_target, &handover_target,
     };
 
     return index < COUNT_OF(targets) ? targets[index] : NULL;

@@ -17,7 +17,8 @@ struct fuzz_target {
 };
 
 extern const struct fuzz_target batch_target, writer_target, request_target, answer_target,
-    bundle_target, token_target, path_target, settings_target, ruin_target;
+    bundle_target, token_target, path_target, settings_target, ruin_target, url_target,
+    options_target, handover_target;
 
 /* NULL past the last. */
 const struct fuzz_target *fuzz_target_at(size_t index);

@@ -6,11 +6,15 @@ libfuzz_a_SOURCES = \
 	tests/fuzz/batches.c \
 	tests/fuzz/cluster.c tests/fuzz/cluster.h \
 	tests/fuzz/fuzz.c tests/fuzz/fuzz.h \
+	tests/fuzz/mounting.c \
 	tests/fuzz/peers.c \
 	tests/fuzz/ruin.c \
-	tests/fuzz/texts.c
+	tests/fuzz/texts.c \
+	tests/fuzz/urls.c
+# Mount options are parsed by the command.
+libfuzz_a_SOURCES += src/cli/command.c src/cli/mount_options.c
 
-# The parser of clients' tokens is part of the daemon.
+# The parsers of clients' tokens and URLs are part of the daemon.
 FUZZ_DAEMON = $(filter-out %main.$(OBJEXT),$(replfsd_OBJECTS))
 FUZZ_LIBS = libfuzz.a libsim.a $(FUZZ_DAEMON) $(replfsd_LDADD) $(CMOCKA_LIBS) -lm
 FUZZ_NEEDS = libfuzz.a libsim.a $(FUZZ_DAEMON) $(replfsd_DEPENDENCIES)
