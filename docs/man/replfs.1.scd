@@ -14,8 +14,8 @@ replfs - mount and administer replicated, signed, append-only logs
 
 *replfs* shows logs, key-value stores and queues as directories; *replfs*(7)
 describes the tree. The data is in a _store_, a folder that one *replfsd*(8)
-owns. *mount* and *start* start that daemon. *unmount* and *verify --file* work
-without it, and every other command needs it running.
+owns. *mount* and *start* start that daemon. *unmount*, *stop* and
+*verify --file* work without it, and every other command needs it running.
 
 _NAME_ is a log, or a key-value store if it ends in *.kv*, or a queue if it ends
 in *.queue*. A _DURATION_ is written like *500ms*, *3s*, *1h30m* or *30d*, and a
@@ -51,12 +51,12 @@ These may stand before or after the command. *--* ends the options.
 
 *unmount* _DIR_ [*-l*, *--lazy*]
 	Unmount; replication goes on. Fails while the mount is in use, unless
-	*--lazy* is given.
+	*--lazy* is given. *umount* is the same.
 
 *start* [*--*_SETTING_ _VALUE_]...
 	Start the daemon in the background, save the settings of *replfs.conf*(5),
 	and return once it answers. An empty value restores a default. A setting
-	that does not work changes nothing.
+	that does not work changes nothing. Only the store's owner may change one.
 
 	If a daemon runs, it gets these settings, and one in the background also
 	gets the edits made to its file. Where a setting takes a restart, a daemon
@@ -95,7 +95,8 @@ These may stand before or after the command. *--* ends the options.
 	this node fail with EROFS.
 
 *remove* _NODE_
-	Expel the member with this name or id for good.
+	Expel the member with this name or id for good. A name that two members
+	chose ends in *@* and part of the id, as *peers* shows it.
 
 *sync* [*--timeout* _DURATION_]
 	Reconcile now. Succeeds once this node and the other replicas agree on all
@@ -119,7 +120,14 @@ These may stand before or after the command. *--* ends the options.
 
 *forward* _QUEUE_ *--exec* _CMD_ | *--url* _URL_
 	Push each message to a command's standard input or to a URL, and
-	acknowledge it on success. *replfs forward --help* lists its options.
+	acknowledge it after exit status 0 or a 2xx answer. A command has
+	*REPLFS_MESSAGE_ID*, *REPLFS_QUEUE* and *REPLFS_ATTEMPT* in its environment.
+	SIGINT or SIGTERM lets the pushes under way finish; a second ends them.
+
+	*-j*, *--parallel* _N_ (4) pushes so many at a time. *--timeout* _DURATION_
+	(10m; 0 for never) fails a slow push. *--backoff* _DURATION_ (1s) is the
+	first wait after a failure, and doubles. *--header* _LINE_ adds to each
+	POST. *--drain* exits once nothing is ready, with 1 if a push failed.
 
 ## History and backups
 
@@ -197,8 +205,8 @@ A line for _/etc/fstab_:
 
 # EXIT STATUS
 
-0 done, 1 failed, 2 wrong usage, which includes a setting that is unknown or
-out of range.
+0 done, 1 failed, 2 wrong usage, which includes a setting on the command line
+that is unknown, out of range or at odds with another.
 
 # ENVIRONMENT
 

@@ -116,6 +116,9 @@ parentheses.
 *EIO*
 	These bytes are missing or damaged on every replica in reach.
 
+*ENOSPC*
+	The disk is full, or the queue holds *max-messages*.
+
 *ENOKEY*
 	The log is encrypted, and this node has no key for it.
 

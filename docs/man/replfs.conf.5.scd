@@ -22,7 +22,7 @@ space. If a name comes twice, the last holds. An empty value is the default. Any
 other mistake stops the daemon from starting, with the line and the cause.
 
 A _DURATION_ has a unit: *500ms*, *3s*, *1h30m*, *30d*. An _ADDRESS_ is *HOST:PORT*,
-*[IPV6]:PORT*, *:PORT* for every interface, or *none*.
+*[IPV6]:PORT*, *:PORT* or just *PORT* for every interface, or *none*.
 
 The settings of a log, key-value store or queue are not here; see *replfs*(7).
 

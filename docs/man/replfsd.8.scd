@@ -25,7 +25,8 @@ it is ready. *replfs mount* and *replfs start* start it in the background.
 	*$REPLFS_STORE*, else _/var/lib/replfs_.
 
 *--*_setting_ _value_
-	Any setting of *replfs.conf*(5). It takes precedence over the file.
+	Any setting of *replfs.conf*(5). It takes precedence over the file, also
+	after SIGHUP, unless it was saved.
 
 *--save*
 	Once the daemon is ready, write the settings given here to _replfs.conf_.
