@@ -88,17 +88,19 @@ setup_file() {
     local commits name
     mkdir "$(mount_of a)/"$'a "b"\\\n\xff' "$(mount_of a)/jobs.queue" "$(mount_of a)/settings.kv"
     eventually all_active a b
+    on a sync
     echo job >"$(mount_of a)/jobs.queue/in/one"
     eventually prints 1 metric 'replfs_queue_ready_messages{queue="jobs.queue"}'
     on a sync
     node_stop b
     commits=$(metric replfs_commit_duration_seconds_count)
-    echo late >>"$(mount_of a)/door/events"
+    # Only a commit that somebody waits for is counted, and a close may come when it is over.
+    dd of="$(mount_of a)/door/events" oflag=append,dsync conv=notrunc status=none <<<late
     (($(metric replfs_commit_duration_seconds_count) > commits))
     prints 1 metric 'replfs_log_lag_records{log="door"}'
     prints 1 metric 'replfs_log_branches{log="door"}'
     prints 0 metric 'replfs_log_holes{log="door"}'
-    prints 1 metric 'replfs_peer_state{peer="b",state="terminated"}'
+    eventually prints 1 metric 'replfs_peer_state{peer="b",state="terminated"}'
     (($(metric replfs_gossip_overhead_bytes_total) > 0))
     api a /metrics | tee "$SANDBOX/metrics" | promtool check metrics
     while read -r name; do

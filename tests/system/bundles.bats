@@ -6,11 +6,14 @@ load lib
 
 setup_file() {
     sandbox_open
+    # Node b reads through a, however slow that is.
+    node_configure b suspect-after=60s dead-after=120s ack-timeout=30s
     cluster_start a b
     on a create door replicas=1
     seq 1000 >>"$(mount_of a)/door/events"
     head -c 5M /dev/urandom >"$SANDBOX/frame"
-    cp "$SANDBOX/frame" "$(mount_of a)/door/"
+    # Exactly two records, where a slow cp would make more.
+    api a "/v1/logs/door/records?file=frame" --fail --data-binary "@$SANDBOX/frame"
     mkdir "$(mount_of a)/door/checkpoints/monday"
     on a export door >"$SANDBOX/door.bundle"
 }

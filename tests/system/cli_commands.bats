@@ -26,6 +26,7 @@ setting() {
     on a create shown
     on a create shown.kv
     on a create shown.queue
+    on a sync
     seq 12 >>"$(mount_of a)/shown/f"
     echo value >"$(mount_of a)/shown.kv/key"
     seq 2 >>"$(mount_of a)/shown.queue/append"
@@ -53,6 +54,7 @@ setting() {
     on a create typed.kv replicas=2
     on a create typed.queue lease=500ms
     on a set typed acks=ALL
+    on a sync
     on b set typed.queue max-attempts=3
     on a sync
     prints 10M setting b typed retain-bytes
@@ -232,7 +234,12 @@ shows_counts_of_lone() { on b status | grep -E '^lone +a +3 +6 B +0 +1 +0 +a$'; 
     on a checkpoint trimmed early
     on a sync
     node_stop archive
-    for i in 1 2 3 4; do head -c 900K /dev/urandom >"$log/noise$i"; done
+    # One record each, where a slow write through the mount would make more.
+    head -c 900K /dev/urandom >"$SANDBOX/part"
+    for i in 1 2 3 4; do
+        api a "/v1/logs/trimmed/records?file=noise$i" --fail --data-binary "@$SANDBOX/part"
+    done
+    eventually test -e "$(mount_of b)/trimmed/records/104"
     for i in a b; do eventually not test -e "$(mount_of "$i")/trimmed/records/101"; done
     node_start archive
     on archive sync

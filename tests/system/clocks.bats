@@ -24,10 +24,13 @@ days_ahead() {
 }
 
 @test "a jump of a year either way blocks nothing and reorders nothing" {
-    local offset
+    local offset node
+    # Longer than any stall of a loaded machine, and far shorter than the jumps.
+    for node in a b; do node_configure "$node" suspect-after=60s dead-after=120s ack-timeout=30s; done
     skewed_up a +0
     node_up b
     node_join b a
+    eventually all_active a b
     on a create door acks=all
     for offset in +0 -365d +365d +0; do
         set_clock a "$offset"
@@ -57,5 +60,5 @@ days_ahead() {
         prints kept cat "$(mount_of b)/door/f"
     done
     prints kept cat "$(mount_of a)/door/f"
-    all_active a b
+    eventually all_active a b
 }

@@ -5,6 +5,12 @@ load lib
 
 acknowledged() { timeout 300 "$TOP/tests/system/tools/acknowledged.py" "$@"; }
 
+# A writer that took a slow peer for an absent one would refuse the load, or fork after a restart.
+start_patient_cluster() {
+    node_configure a suspect-after=60s dead-after=120s ack-timeout=30s
+    cluster_start "$@"
+}
+
 start_load() {
     mkdir -p "$SANDBOX/notes"
     spawn load "$TOP/tests/system/tools/acknowledged.py" write "$(mount_of a)/door/events" \
@@ -33,7 +39,7 @@ start_load() {
 @test "kill -9 of writers and replicas under load loses no acknowledged record and invents none" {
     local choices=(a b "a c" "a b c" c) victims node
     RANDOM=${REPLFS_SEED:-1}
-    cluster_start a b c
+    start_patient_cluster a b c
     on a create door acks=2
     for round in $(seq "$(long 4 200)"); do
         read -ra victims <<<"${choices[round <= 4 ? round - 1 : RANDOM % 5]}"
@@ -56,7 +62,7 @@ start_load() {
 
 @test "what two nodes acknowledged outlives the writer and its disk" {
     RANDOM=${REPLFS_SEED:-1}
-    cluster_start a b
+    start_patient_cluster a b
     on a create door acks=2
     start_load 1
     node_kill a

@@ -9,11 +9,14 @@ has_ruin() { test -e "$(database_of "$1").ruined-${2:-1}"; }
 salvaged() { has_ruin "$@" && ! compgen -G "$(database_of "$1").ruined-*-pending"; }
 
 # Ten files of random bytes, which are stored as they are: file N is record N, in its own batch.
+# A synchronous write also ends the file in that batch, however late the close comes.
 write_frames() {
-    mkdir "$SANDBOX/frames" "$(mount_of a)/door"
+    local door
+    door=$(mount_of a)/door
+    mkdir "$SANDBOX/frames" "$door"
     for frame in {1..10}; do
         head -c 30000 /dev/urandom >"$SANDBOX/frames/$frame"
-        cp "$SANDBOX/frames/$frame" "$(mount_of a)/door/"
+        dd if="$SANDBOX/frames/$frame" of="$door/$frame" bs=30000 oflag=dsync status=none
     done
 }
 
@@ -69,6 +72,8 @@ lost_records() { on "$1" verify --json | jq -r '.directories[].damage[] | split(
 }
 
 @test "bits flipped anywhere on the writer are never served or spread, and it does not fork" {
+    # A writer that gives up on a slow peer appends without catching up.
+    node_configure a suspect-after=60s dead-after=120s ack-timeout=30s
     cluster_start a b
     write_frames
     for round in $(seq "$(long 2 40)"); do
@@ -173,7 +178,9 @@ lost_records() { on "$1" verify --json | jq -r '.directories[].damage[] | split(
     cluster_start a b
     write_frames
     on a sync
-    rm -r "$(store_of b)/data"
+    # In one step: the daemon makes new files there as soon as it notices.
+    mv "$(store_of b)/data" "$SANDBOX/removed"
+    rm -r "$SANDBOX/removed"
     echo more >>"$(mount_of a)/door/lines"
     eventually salvaged b
     on b sync

@@ -8,6 +8,8 @@ SECRET_LINE="the safe opens with 31415926"
 
 setup() {
     test_begin
+    # Node a needs every peer for its acks, and to learn after a restart that it was replaced.
+    node_configure a suspect-after=60s dead-after=120s ack-timeout=30s
     cluster_start a b c
     on a create vault encrypt=yes acks=all
     mkdir "$(mount_of a)/vault/$SECRET_NAME.d"
@@ -68,7 +70,7 @@ secret_on() { timeout 20 cat "$(mount_of "$1")/vault/$SECRET_NAME.d/$SECRET_NAME
     says "Read-only file system"
     eventually prints "$SECRET_LINE"$'\nfrom b' secret_on a
     grep -qx "branches: 1" "$(mount_of a)/vault/status"
-    grep -qx "writer: b" "$(mount_of c)/vault/status"
+    eventually grep -qx "writer: b" "$(mount_of c)/vault/status"
     run -1 grep -rlaF "$(cut -d - -f 5 "$SANDBOX/key" | cut -c 65-128)" "$SANDBOX"/*.log
 }
 

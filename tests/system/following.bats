@@ -8,8 +8,9 @@ load mount
 setup_file() {
     sandbox_open
     network_open a b
-    # So that no wait for a quorum ends by itself.
-    node_configure a ack-timeout=10m
+    # So that no wait for a quorum ends by itself, and a slow or stopped peer still counts for one.
+    node_configure a suspect-after=60s dead-after=120s ack-timeout=10m
+    node_configure b suspect-after=60s dead-after=120s ack-timeout=30s
     cluster_start a b
 }
 
@@ -124,12 +125,18 @@ for line in b"one\n", b"two\n":
     equal(os.read(follower, 100), line)
 
 def interrupt(*_):
+    signal.signal(signal.SIGALRM, lambda *_: None)
     raise OSError(errno.EINTR, "interrupted")
+
+# The alarm repeats, since the first may come just before the read blocks.
+def read_until_alarm():
+    signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
+    os.read(follower, 100)
 
 os.set_blocking(follower, True)
 signal.signal(signal.SIGALRM, interrupt)
-signal.setitimer(signal.ITIMER_REAL, 0.1)
-fails(errno.EINTR, os.read, follower, 100)
+fails(errno.EINTR, read_until_alarm)
+signal.setitimer(signal.ITIMER_REAL, 0)
 append(f"{here}/events", b"three\n")
 equal(os.read(follower, 100), b"three\n")
 END

@@ -6,6 +6,8 @@ load lib
 setup() {
     test_begin
     A=$(mount_of a)/door
+    # A writer that gives up on slow peers appends without catching up.
+    node_configure a suspect-after=60s dead-after=120s ack-timeout=30s
     cluster_start a b c
     mkdir "$A"
     echo shared >>"$A/f"

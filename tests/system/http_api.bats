@@ -7,7 +7,8 @@ setup_file() {
     local node
     sandbox_open
     for node in a b; do
-        node_configure "$node" "api-listen=127.0.0.1:$(free_port)" suspect-after=60s dead-after=120s
+        node_configure "$node" "api-listen=127.0.0.1:$(free_port)" \
+            suspect-after=60s dead-after=120s ack-timeout=30s
     done
     cluster_start a b
     export A_URL B_URL
