@@ -85,7 +85,7 @@ setup_file() {
 }
 
 @test "/metrics passes promtool with odd names, and follows lag, commits, queues and peers" {
-    local commits name
+    local commits name manual samples
     mkdir "$(mount_of a)/"$'a "b"\\\n\xff' "$(mount_of a)/jobs.queue" "$(mount_of a)/settings.kv"
     eventually all_active a b
     on a sync
@@ -103,9 +103,11 @@ setup_file() {
     eventually prints 1 metric 'replfs_peer_state{peer="b",state="terminated"}'
     (($(metric replfs_gossip_overhead_bytes_total) > 0))
     api a /metrics | tee "$SANDBOX/metrics" | promtool check metrics
+    manual=$(<"$TOP/docs/metrics.md")
+    samples=$(<"$SANDBOX/metrics")
     while read -r name; do
-        grep -q "\`${name#max_}\`" "$TOP/docs/metrics.md" || fail "$name is not documented"
-        grep -q "^replfs_$name" "$SANDBOX/metrics" || fail "$name has no sample"
+        [[ $manual == *"\`${name#max_}\`"* ]] || fail "$name is not documented"
+        [[ $samples == *$'\n'"replfs_$name"* ]] || fail "$name has no sample"
     done < <(sed -n 's/^# TYPE replfs_\([a-z_]*\) .*/\1/p' "$SANDBOX/metrics")
     node_up b
     eventually prints 0 metric replfs_max_log_lag_records

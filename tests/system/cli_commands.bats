@@ -16,10 +16,11 @@ setup_file() {
 # on_terminal COMMAND: runs it with a terminal for all three streams.
 on_terminal() { TERM=xterm script --quiet --return --command "$1" /dev/null; }
 
-# setting NODE NAME KEY
+# setting NODE NAME KEY...: their values, one a line.
 setting() {
-    on "$1" status --json | jq -r --arg name "$2" --arg key "$3" \
-        '.logs + .kv + .queues | .[] | select(.name == $name).settings[$key]'
+    on "$1" status --json | jq -r --arg name "$2" \
+        '.logs + .kv + .queues | .[] | select(.name == $name).settings[$ARGS.positional[]]' \
+        --args "${@:3}"
 }
 
 @test "status shows each kind of directory and the members, and says that all is well" {
@@ -57,12 +58,9 @@ setting() {
     on a sync
     on b set typed.queue max-attempts=3
     on a sync
-    prints 10M setting b typed retain-bytes
-    prints 30d setting b typed retain-age
-    prints all setting b typed acks
+    prints $'10M\n30d\nall' setting b typed retain-bytes retain-age acks
     prints 2 setting b typed.kv replicas
-    prints 3 setting a typed.queue max-attempts
-    prints 500ms setting a typed.queue lease
+    prints $'3\n500ms' setting a typed.queue max-attempts lease
 }
 
 @test "a bad setting is wrong usage, and changes nothing" {

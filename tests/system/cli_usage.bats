@@ -9,28 +9,36 @@ setup_file() { sandbox_open; }
 
 verbs() { replfs --help | sed -nE 's/^  ([a-z]+( [a-z]+)?)( .*)?$/\1/p'; }
 
+# help_of VERB: asks the command once for the whole file, as it is slow to start under a sanitizer.
+help_of() {
+    local kept=$BATS_FILE_TMPDIR/$1.help
+    # shellcheck disable=SC2086 # a verb may be two words
+    [[ -e $kept ]] || replfs $1 --help >"$kept"
+    printf '%s\n' "$(<"$kept")"
+}
+
 @test "--help lists every command, and each has its own help and a place in the manual" {
-    local verb listed
-    listed=$(verbs)
+    local verb listed manual
+    listed=$'\n'$(verbs)$'\n'
+    manual=$(<"$TOP/docs/man/replfs.1.scd")
     for verb in mount unmount start stop status peers invite join leave remove create set destroy \
         sync checkpoint merge graph verify export import 'key export' 'key import' where \
         'token create' 'token revoke' 'token list' forward; do
-        grep -qx "$verb" <<<"$listed" || fail "'$verb' is not in the help"
-        # shellcheck disable=SC2086 # a verb may be two words
-        [[ $(replfs $verb --help) == "Usage: replfs $verb "* ]]
-        grep -q "^\*$verb\*" "$TOP/docs/man/replfs.1.scd" || fail "'$verb' is not in the manual"
+        [[ $listed == *$'\n'"$verb"$'\n'* ]] || fail "'$verb' is not in the help"
+        [[ $(help_of "$verb") == "Usage: replfs $verb "* ]]
+        [[ $manual == *$'\n'"*$verb*"* ]] || fail "'$verb' is not in the manual"
     done
-    prints "$(replfs sync --help)" replfs help sync
+    prints "$(help_of sync)" replfs help sync
     [[ $(replfs start -h) == *"--listen HOST:PORT"* ]]
 }
 
 @test "the manual has every option of the help" {
-    local verb option count=0
+    local verb option manual count=0
+    manual=$(<"$TOP/docs/man/replfs.1.scd")
     while read -r verb; do
         [[ $verb != start && $verb != forward ]] || continue
-        # shellcheck disable=SC2086 # a verb may be two words
-        for option in $(replfs $verb --help | sed -nE 's/^  (-., |    )(--[a-z-]+).*/\2/p'); do
-            grep -qF -- "*$option*" "$TOP/docs/man/replfs.1.scd" || fail "$verb $option is missing"
+        for option in $(help_of "$verb" | sed -nE 's/^  (-., |    )(--[a-z-]+).*/\2/p'); do
+            [[ $manual == *"*$option*"* ]] || fail "$verb $option is missing"
             count=$((count + 1))
         done
     done < <(verbs)

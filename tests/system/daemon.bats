@@ -34,10 +34,12 @@ refused() { run -1 timeout 30 replfsd "$@"; }
 }
 
 @test "every setting is in the help and in the manual" {
-    local name
+    local name help manual
+    help=$(replfsd --help)
+    manual=$(<"$TOP/docs/man/replfs.conf.5.scd")
     for name in $(replfsd --check | cut -d ' ' -f 1); do
-        replfsd --help | grep -q -- "--$name "
-        grep -q "^\*$name\*" "$TOP/docs/man/replfs.conf.5.scd"
+        [[ $help == *"--$name "* ]] || fail "$name is not in the help"
+        [[ $manual == *$'\n'"*$name*"* ]] || fail "$name is not in the manual"
     done
 }
 
@@ -52,11 +54,13 @@ refused() { run -1 timeout 30 replfsd "$@"; }
 }
 
 @test "a port in use or another machine's address names the fix, and is not saved" {
+    local taken
     node_start a
+    taken=$(node_setting a listen)
     node_configure b listen=none
-    refused -s "$(store_of b)" --detach --save --listen "$(node_setting a listen)"
+    refused -s "$(store_of b)" --detach --save --listen "$taken"
     says "Address already in use; stop the program that has this port, or choose another"
-    refused -s "$(store_of b)" --api-listen "$(node_setting a listen)"
+    refused -s "$(store_of b)" --api-listen "$taken"
     says "(--api-listen)"
     refused -s "$(store_of b)" --listen 192.0.2.99:7400
     says "--advertise"

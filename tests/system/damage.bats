@@ -22,12 +22,10 @@ write_frames() {
 
 # has_frames NODE [FRAME]...
 has_frames() {
-    local node=$1 frame
+    local node=$1
     shift
     (($# > 0)) || set -- {1..10}
-    for frame; do
-        timeout 20 cmp "$SANDBOX/frames/$frame" "$(mount_of "$node")/door/$frame" || return
-    done
+    timeout 60 diff --brief --to-file "$(mount_of "$node")/door" "${@/#/$SANDBOX/frames/}"
 }
 
 # Reading may fail; other bytes than were written may not come.

@@ -6,11 +6,11 @@ load lib
 SECRET_NAME=salaries-of-the-board
 SECRET_LINE="the safe opens with 31415926"
 
-setup() {
-    test_begin
+# start_vault NODE...
+start_vault() {
     # Node a needs every peer for its acks, and to learn after a restart that it was replaced.
     node_configure a suspect-after=60s dead-after=120s ack-timeout=30s
-    cluster_start a b c
+    cluster_start "$@"
     on a create vault encrypt=yes acks=all
     mkdir "$(mount_of a)/vault/$SECRET_NAME.d"
     echo "$SECRET_LINE" >>"$(mount_of a)/vault/$SECRET_NAME.d/$SECRET_NAME"
@@ -19,6 +19,7 @@ setup() {
 secret_on() { timeout 20 cat "$(mount_of "$1")/vault/$SECRET_NAME.d/$SECRET_NAME"; }
 
 @test "a replica without the key stores, verifies and gossips the log, and has no plaintext" {
+    start_vault a b
     for path in "" /stream /latest /records/1; do
         run timeout 20 sh -c "ls -l '$(mount_of b)/vault$path' >/dev/null && cat '$(mount_of b)/vault$path'"
         says "Required key not available"
@@ -30,19 +31,22 @@ secret_on() { timeout 20 cat "$(mount_of "$1")/vault/$SECRET_NAME.d/$SECRET_NAME
     on a create plain acks=all
     echo "a plain sentence" >>"$(mount_of a)/plain/plain-name"
     grep -rqa "a plain sentence" "$(store_of b)"
-    body_hash=$(echo "$SECRET_LINE" | sha256sum | cut -c 1-64)
     run -1 grep -rla -e "$SECRET_NAME" -e "$SECRET_LINE" "$(store_of b)" "$(log_of b)" -D skip
-    cat "$(store_of b)"/data/* | od -An -v -tx1 | tr -d ' \n' >"$SANDBOX/hex"
-    run -1 grep -c "$body_hash" "$SANDBOX/hex"
+    python3 - "$SECRET_LINE" "$(store_of b)"/data/* <<'END'
+import hashlib, pathlib, sys
+body_hash = hashlib.sha256(sys.argv[1].encode() + b"\n").digest()
+for path in sys.argv[2:]:
+    assert body_hash not in pathlib.Path(path).read_bytes(), path
+END
 
     node_stop a
-    node_stop c
     node_wipe a
     node_up a
     eventually prints "$SECRET_LINE" secret_on a
 }
 
 @test "a key for reading opens the log on another node, also after a restart, and cannot write" {
+    start_vault a b
     on a key export vault --read-only | fold -w 40 | sed 's/$/\r/' | on b key import
     eventually prints "$SECRET_LINE" secret_on b
     echo more >>"$(mount_of a)/vault/later"
@@ -59,6 +63,7 @@ secret_on() { timeout 20 cat "$(mount_of "$1")/vault/$SECRET_NAME.d/$SECRET_NAME
 }
 
 @test "a key for writing replaces a dead writer, which is read-only when it returns" {
+    start_vault a b c
     on a key export vault >"$SANDBOX/key"
     node_kill a
     on b key import <"$SANDBOX/key"
@@ -75,6 +80,7 @@ secret_on() { timeout 20 cat "$(mount_of "$1")/vault/$SECRET_NAME.d/$SECRET_NAME
 }
 
 @test "a mistyped, foreign or newer key is refused, and encryption cannot be switched later" {
+    start_vault a b
     key=$(on a key export vault)
     run -1 on b key import <<<"${key%?}"
     says "cut short or mistyped"

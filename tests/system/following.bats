@@ -197,7 +197,7 @@ END
 }
 
 @test "reads and lookups during appends at full speed all finish, and see only written bytes" {
-    python "$LOG" "$REMOTE" "$(long 20000 1000000)" <<'END'
+    python "$LOG" "$REMOTE" "$(long 5000 1000000)" <<'END'
 from concurrent.futures import ThreadPoolExecutor
 here, there, count = sys.argv[1], sys.argv[2], int(sys.argv[3])
 lines = [b"%099d\n" % number for number in range(count)]

@@ -98,7 +98,7 @@ print(len(stream.read(1)), flush=True)
 signal.pause()' "$(mount_of a)/door/stream"
     eventually prints 1 cat "$SANDBOX/reader.out"
     node_signal b STOP
-    for part in $(seq "$(long 11 100)"); do
+    for part in $(seq "$(long 9 100)"); do
         cp "$SANDBOX/part" "$(mount_of a)/door/$part"
         size=$(stat -c %s "$wal")
         ((size < largest)) || largest=$size

@@ -4,16 +4,19 @@
 load lib
 
 setup_file() {
-    local node
+    local node seed
     sandbox_open
     for node in a b; do
         node_configure "$node" "api-listen=127.0.0.1:$(free_port)" \
             suspect-after=60s dead-after=120s ack-timeout=30s
     done
     cluster_start a b
-    export A_URL B_URL
+    export A_URL B_URL A_PEER_URL
     A_URL=https://$(node_setting a api-listen)
     B_URL=https://$(node_setting b api-listen)
+    A_PEER_URL=https://$(node_setting a listen)
+    read -r _ _ seed _ <"$(store_of b)/identity"
+    "$TOP/tests/system/tools/wire.py" key "$seed" "$SANDBOX/member.pem"
 }
 
 # use_log NAME [SETTING]...: makes $LOG, with a token of each kind.
@@ -71,20 +74,18 @@ key_of() { on a key export "$LOG" "$@" | sed -E 's/.*(.{64}).{8}$/\1/'; }
 # grant TOKEN RIGHT [READING KEY] [SIGNING KEY]: member b offers node a an entry of its own making
 # for $LOG. Without keys, its seals are zeros.
 grant() {
-    local id secret seed proof value key
+    local id secret proof value key
     IFS=. read -r _ id secret <<<"$1"
     proof=$(derive "$secret" 'replfs token 1' "$id")
     value=010$2$proof$(sed -n 's/^id: //p' "$(mount_of a)/$LOG/status")$(printf '%016d' 0)$(sized "$LOG")
     for key in "${3-}" "${4-}"; do
         value+=$([[ $key ]] && derive "$key" 'replfs seal 1' "${id}0$2$proof" || printf '%064d' 0)
     done
-    read -r _ _ seed _ <"$(store_of b)/identity"
-    "$TOP/tests/system/tools/wire.py" key "$seed" "$SANDBOX/member.pem"
     GRANT_VERSION=$((${GRANT_VERSION:-10} + 1))
     # The value has 128 to 255 bytes, so its size is that byte and a 1.
     unhex "$(sized "token/$id")$(printf '%02x%02x01' "$GRANT_VERSION" $((${#value} / 2)))$value" |
         curl -sS --fail-with-body --noproxy '*' --max-time 60 --insecure --cert "$SANDBOX/member.pem" \
-            --data-binary @- "https://$(node_setting a listen)/peer/v1/registry-offer"
+            --data-binary @- "$A_PEER_URL/peer/v1/registry-offer"
 }
 
 own_token() { echo "rft1.$(openssl rand -hex 8).$(openssl rand -hex 32)"; }
@@ -302,14 +303,16 @@ own_token() { echo "rft1.$(openssl rand -hex 8).$(openssl rand -hex 32)"; }
 }
 
 @test "a follower that stops reading holds nobody up, and loses nothing" {
+    on a set "$LOG" replicas=1
     echo first >>"$(mount_of a)/$LOG/f"
     follow slow a "$READ" 'from=1&format=raw'
     eventually prints first cat "$SANDBOX/slow.out"
     kill -STOP "$(spawned_pid slow)"
-    head -c 24M /dev/urandom >"$(mount_of a)/$LOG/noise"
+    dd if=/dev/urandom of="$(mount_of a)/$LOG/noise" bs=1M count=24 iflag=fullblock status=none
     https a "$READ" heads?last=0 --fail
     kill -CONT "$(spawned_pid slow)"
-    eventually cmp "$SANDBOX/slow.out" "$(mount_of a)/$LOG/stream"
+    eventually prints $((6 + (24 << 20))) stat -c %s "$SANDBOX/slow.out"
+    cmp "$SANDBOX/slow.out" "$(mount_of a)/$LOG/stream"
     refused 413 "lower 'last'" a "$READ" heads?last=99
 }
 
