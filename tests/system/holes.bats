@@ -67,7 +67,9 @@ copy_slowly() {
     python "$LOG" "$1" "${@:2}" <<'END'
 log, name, *parts = sys.argv[1:]
 with open(f"{log}/{name}", "wb", buffering=0) as file:
+    start = os.stat(f"{log}/stream").st_size
     for part in parts:
+        eventually(lambda: os.stat(f"{log}/stream").st_size == start + file.tell())
         os.listdir(log)
         file.write(open(part, "rb").read())
 END

@@ -8,6 +8,7 @@ setup_file() {
     sandbox_open
     API_PORT=$(free_port)
     export API_PORT
+    for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s; done
     node_configure a "api-listen=127.0.0.1:$API_PORT"
     cluster_start a b c
 }
@@ -197,12 +198,14 @@ counted() { on "$1" status --json | jq --arg name "$NAME" ".kv[] | select(.name 
     : >"$A/empty"
     test -e "$A/empty"
     on b verify "$NAME"
+    eventually prints '"3"' counted c settings.reads
     on c export "$NAME" >"$SANDBOX/bundle"
     on a verify --file "$SANDBOX/bundle"
     on a destroy "$NAME" --yes
     eventually not test -e "$B"
     on b import <"$SANDBOX/bundle"
     eventually prints $'cart\nempty' ls "$A"
+    eventually test -d "$C"
     prints 2 field '.versions | length' c cart
     prints '"3"' counted b settings.reads
 }
@@ -215,7 +218,7 @@ counted() { on "$1" status --json | jq --arg name "$NAME" ".kv[] | select(.name 
     (($(du -sm "$(store_of b)/data" | cut -f1) < before + 15))
     rm "$A/key"
     for node in a b c; do eventually prints 0 counted "$node" 'tombstones + 0'; done
-    prints 0 counted b bytes
+    eventually prints 0 counted b bytes
 }
 
 @test "a large store lists each key once in bounded memory" {

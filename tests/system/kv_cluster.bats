@@ -10,7 +10,7 @@ KEYS=20
 setup_file() {
     sandbox_open
     network_open "${NODES[@]}"
-    for node in "${NODES[@]}"; do node_configure "$node" heartbeat=200ms suspect-after=2s; done
+    for node in "${NODES[@]}"; do node_configure "$node" heartbeat=200ms suspect-after=5s; done
     cluster_start "${NODES[@]}"
     mkdir "$(mount_of a)/carts.kv"
     for node in "${NODES[@]}"; do eventually test -d "$(mount_of "$node")/carts.kv"; done
@@ -19,25 +19,27 @@ setup_file() {
 at() { echo "$(mount_of "$1")/carts.kv/$2"; }
 holders() { on a where carts.kv "$1" | sort; }
 others() { printf '%s\n' "${NODES[@]}" | grep -vxF "$(holders "$1")"; }
-counted() { on "$1" status --json | jq ".kv[0].$2"; }
+counted() { on "$1" status --json | jq -c ".kv[0] | $2"; }
 cannot_use() { prints false peer_field "$1" "$2" usable; }
 
 # Each node has as many keys as `where` gives it, and none that it should not have.
 each_key_on_its_three() {
-    local node placed
-    placed=$(for key in "$(mount_of a)/carts.kv/"*; do
-        holders "${key##*/}" | tee "$SANDBOX/holders"
-        prints 3 grep -c . "$SANDBOX/holders" || return
-    done) || return
+    local key node holding
+    local -A placed=()
+    for key in "$(mount_of a)/carts.kv/"*; do
+        mapfile -t holding < <(on a where carts.kv "${key##*/}")
+        ((${#holding[@]} == 3)) || fail "the holders of $key are: ${holding[*]}" || return
+        for node in "${holding[@]}"; do placed[$node]=$((${placed[$node]:-0} + 1)); done
+    done
     for node in "${NODES[@]}"; do
-        eventually prints "$(grep -cx "$node" <<<"$placed")" counted "$node" keys || return
-        eventually prints 0 counted "$node" to_hand_over || return
+        eventually prints "[${placed[$node]:-0},0]" counted "$node" '[.keys, .to_hand_over]' || return
     done
 }
 
 all_keys_read() {
-    local key
-    for key in $(seq "$KEYS"); do prints "$2 $key" cat "$(at "$1" "$key")" || return; done
+    local keys
+    mapfile -t keys < <(seq "$KEYS")
+    prints "$(seq -f "$2 %g" "$KEYS")" env -C "$(at "$1" .)" cat "${keys[@]}"
 }
 
 write_keys() {
@@ -68,8 +70,8 @@ write_keys() {
     eventually all_active "${NODES[@]}"
     for node in "${NODES[@]}"; do
         eventually prints $'eggs\nmilk' sh -c "sort '$(at "$node" .conflicts/cart)'/*"
-        prints eggs cat "$(at "$node" cart)"
     done
+    for node in "${NODES[@]}"; do prints eggs cat "$(at "$node" cart)"; done
     echo "milk eggs" >"$(at "${rest[1]}" cart)"
     for node in "${NODES[@]}"; do
         prints "milk eggs" cat "$(at "$node" cart)"
@@ -88,7 +90,7 @@ write_keys() {
     on "$victim" sync
     each_key_on_its_three
     on a set carts.kv reads=1
-    eventually prints '"1"' counted "$victim" settings.reads
+    eventually prints '"1"' counted "$victim" .settings.reads
     all_keys_read "$victim" second
     run ! cat "$(at "$victim" cart)"
     says "No such file"
@@ -101,7 +103,8 @@ write_keys() {
     node_wipe b
     node_stop c
     for file in "$(store_of c)"/data/*.db; do
-        for ((offset = 10000; offset < $(stat -c %s "$file"); offset += 20480)); do
+        size=$(stat -c %s "$file")
+        for ((offset = 10000; offset < size; offset += 20480)); do
             printf rot | dd of="$file" bs=1 seek="$offset" conv=notrunc status=none
         done
     done

@@ -5,6 +5,7 @@ load mount
 
 setup_file() {
     sandbox_open
+    for node in a b; do node_configure "$node" suspect-after=60s dead-after=120s; done
     cluster_start a b
     mkdir "$(mount_of a)/carts.kv"
     eventually test -d "$(mount_of b)/carts.kv"

@@ -6,6 +6,7 @@ load lib
 
 members() { on "$1" peers --json | jq -r 'map(.name) | sort | join(" ")'; }
 append() { echo "$3" | timeout 60 tee -a "$(mount_of "$1")/$2/events" >/dev/null; }
+has_timed() { (($(peer_field "$1" "$2" rtt_us) > 0)); }
 reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
 
 @test "a node joins through any member with a token as pasted, which works once" {
@@ -18,7 +19,7 @@ reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
     token=$(on b invite)
     printf '  %s\r\n %s \n' "${token:0:30}" "${token:30}" | on c join -
     eventually all_active a b c
-    (($(peer_field a c rtt_us) > 0))
+    eventually has_timed a c
     eventually reads c door early
     run -1 on d join "$token"
     says "replfs invite"
@@ -86,7 +87,7 @@ reads() { prints "$3" timeout 20 cat "$(mount_of "$1")/$2/events"; }
     node_start a --dead-after 1h --suspect-after 1h
     sees a b prospect
     node_signal b CONT
-    eventually sees a b active
+    eventually all_active a b
     on b stop --back-in 1h
     eventually sees a b away
     node_start b

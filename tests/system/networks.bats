@@ -80,7 +80,7 @@ heal_and_agree() {
 @test "a writer in the minority is refused, and acknowledges nothing until the partition heals" {
     local acknowledged
     network_partition "a b" "c d e"
-    eventually exceeds quorum EHOSTUNREACH 0
+    eventually exceeds quorum EHOSTUNREACH "$(count quorum EHOSTUNREACH)"
     acknowledged=$(count quorum ok)
     goes_on lone
     holds_acknowledged c lone

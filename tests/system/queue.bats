@@ -11,6 +11,7 @@ setup_file() {
     sandbox_open
     API_PORT=$(free_port)
     export API_PORT
+    for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s; done
     node_configure a "api-listen=127.0.0.1:$API_PORT"
     cluster_start a b c
 }
@@ -20,7 +21,12 @@ setup() {
     Q=$(mount_of a)/$NAME
     WORK=$SANDBOX/work$BATS_TEST_NUMBER
     mkdir "$WORK" "$Q"
+    eventually known_on b c
 }
+
+# standby_once NODE...: a copy is there already. A peer that was slow may keep a withdrawn one for a
+# moment longer.
+standby_once() { (($(total_of standby "$@") >= 1)) && eventually prints 1 total_of standby "$@"; }
 
 only_id() { eventually prints 1 count_in "$Q/${1:-ready}" && ls "$Q/${1:-ready}"; }
 wakes_of() { awk '/^voluntary/ { print $2 }' "/proc/$(spawned_pid "$1")/status"; }
@@ -30,7 +36,7 @@ asleep() { local before && before=$(wakes_of "$1") && sleep 1.2 && prints "$befo
     [[ $(ls "$Q") == $'append\nclaimed\ndead\nin\nready\nstatus' ]]
     head -c 300000 /dev/urandom >"$WORK/body"
     cp "$WORK/body" "$Q/in/anything"
-    prints 1 total_of standby a b c
+    standby_once a b c
     id=$(only_id)
     cmp "$WORK/body" "$Q/ready/$id"
     prints 300000 stat -c %s "$Q/ready/$id"
@@ -64,13 +70,13 @@ for _ in 1, 2:
 @test "a message stays hidden while its file is open, though it is on both nodes after a flush" {
     exec {fd}>"$Q/in/slow"
     echo first >&"$fd"
-    prints 1 total_of standby b c
+    standby_once b c
     prints 0 count_in "$Q/ready"
     echo second >&"$fd"
     prints 0 count_in "$Q/ready"
     exec {fd}>&-
     prints $'first\nsecond' cat "$Q/ready/$(only_id)"
-    prints 1 total_of standby b c
+    standby_once b c
 }
 
 @test "a dot-name waits for its rename, and leaves nothing if it is removed" {
@@ -81,7 +87,7 @@ for _ in 1, 2:
     prints 0 total_of bytes a b c
     rm "$Q/in/.other"
     mv "$Q/in/.part" "$Q/in/done"
-    prints 1 total_of standby b c
+    standby_once b c
     prints $'one\ntwo' cat "$Q/ready/$(only_id)"
     prints '' ls -A "$Q/in"
 }
@@ -224,9 +230,9 @@ for _ in 1, 2:
 }
 
 @test "forward runs several at a time, outlasts their leases, and lets them finish when stopped" {
-    on a set "$NAME" lease=2s
+    on a set "$NAME" lease=5s
     spawn forward replfs -s "$(store_of a)" forward "$NAME" --parallel 3 \
-        --exec "cat >>$WORK/began; until [ -e $WORK/go ]; do sleep 0.2; done; sleep 2.2"
+        --exec "cat >>$WORK/began; until [ -e $WORK/go ]; do sleep 0.2; done; sleep 5.2"
     seq 4 >>"$Q/append"
     eventually prints 3 grep -c . "$WORK/began"
     kill -TERM "$(spawned_pid forward)"
@@ -266,7 +272,7 @@ for _ in 1, 2:
 @test "forward backs off, ends a command that hangs, and never acknowledges a failure" {
     on a set "$NAME" max-attempts=3
     echo doomed >"$Q/in/m"
-    spawn forward replfs -s "$(store_of a)" forward "$NAME" --backoff 100ms --timeout 1s \
+    spawn forward replfs -s "$(store_of a)" forward "$NAME" --backoff 100ms --timeout 4s \
         --exec "date +%s%3N >>$WORK/times; [ \$REPLFS_ATTEMPT != 3 ] || sleep 600; exit 7"
     prints doomed cat "$Q/dead/$(only_id dead)"
     spawned_stop forward

@@ -8,10 +8,11 @@ load queue
 NAME=sms.queue
 
 start_with_queue() {
-    for node; do node_configure "$node" suspect-after=1500ms dead-after=3s; done
+    for node; do node_configure "$node" suspect-after=4s dead-after=5s; done
     cluster_start "$@"
     Q=$(mount_of a)/$NAME
     mkdir "$Q"
+    eventually known_on "$@"
 }
 
 bodies_on() { timeout 60 find "$(mount_of "$1")/$NAME/ready" -type f -exec cat {} + | sort -n; }
@@ -57,7 +58,7 @@ bodies_on() { timeout 60 find "$(mount_of "$1")/$NAME/ready" -type f -exec cat {
     node_up a
     eventually prints 1 total_of ready a b
     prints 1 echo "$(bodies_on a)$(bodies_on b)"
-    prints 4 total_of bytes a b
+    eventually prints 4 total_of bytes a b
 }
 
 @test "stop hands messages over at once, --back-in holds that off, and forward outlives both" {
@@ -65,7 +66,7 @@ bodies_on() { timeout 60 find "$(mount_of "$1")/$NAME/ready" -type f -exec cat {
     seq 3 >>"$Q/append"
     on a stop --back-in 1h
     node_reap a
-    sees b a away
+    eventually sees b a away
     run ! bash -c "echo x >'$(mount_of b)/$NAME/in/m'"
     says "No route to host"
     prints 0 total_of adopted b

@@ -14,7 +14,7 @@ declare -gA ADOPTERS=([0]='' [1]=2 [3]='2 3' [5]='2 3' [7]='2 3 4' [9]='2 4' [11
 setup_file() {
     sandbox_open
     network_open a b c d
-    for node in a b c d; do node_configure "$node" suspect-after=1500ms dead-after=3s; done
+    for node in a b c d; do node_configure "$node" suspect-after=4s dead-after=5s; done
     cluster_start a b c d
 }
 

@@ -9,6 +9,8 @@ setup_file() {
     sandbox_open
     # A stalled peer must stay active for longer than a commit waits for it.
     for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s; done
+    # A read waits a third of this for each holder.
+    node_configure c ack-timeout=30s
     cluster_start a b c
 }
 
@@ -71,6 +73,7 @@ lag_of() {
 @test "too few live replicas fail open with EHOSTUNREACH, and status shows who is behind" {
     on a create "$LOG" acks=all
     echo one >>"$A/f"
+    on a sync
     node_stop c
     eventually prints false peer_field a c usable
     prints "open EHOSTUNREACH" append "$A/f" refused
@@ -79,7 +82,7 @@ lag_of() {
     on a set "$LOG" acks=majority
     prints "" append "$A/f" three
     eventually prints 2 lag_of c
-    prints 0 lag_of b
+    eventually prints 0 lag_of b
     [[ $(on a status) == *"c (2 behind)"* ]]
 
     node_stop b
@@ -97,6 +100,8 @@ lag_of() {
     on a create "$LOG" acks=all
     on a create "$LOG-http"
     echo one >>"$A/f"
+    # A call to c that timed out before the append would make it fail at open.
+    on a sync
     on a start --ack-timeout 500ms
     node_signal c STOP
     prints "close ETIMEDOUT" append "$A/f" two

@@ -8,7 +8,7 @@ load lib
 setup_file() {
     local node
     sandbox_open
-    for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s; done
+    for node in a b c; do node_configure "$node" suspect-after=60s dead-after=120s ack-timeout=30s; done
     cluster_start a b c
 }
 

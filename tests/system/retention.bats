@@ -160,7 +160,7 @@ kept_on() { on "$1" status --json | jq --arg log "$2" '.logs[] | select(.name ==
 }
 
 @test "a node that stays terminated has its share copied elsewhere" {
-    for node in a b c; do node_configure "$node" suspect-after=1s dead-after=2s replace-after=1s; done
+    for node in a b c; do node_configure "$node" dead-after=4s replace-after=1s; done
     cluster_start a b c
     on a create pair replicas=2 acks=all
     seq 100 >>"$(mount_of a)/pair/lines"

@@ -10,11 +10,14 @@ LOGS=30
 setup_file() {
     local node i
     sandbox_open
-    for node in a b c d e f; do node_configure "$node" suspect-after=2s dead-after=4s; done
+    # A killed node refuses calls, so no test needs a timer to notice it.
+    for node in a b c d e f g; do
+        node_configure "$node" heartbeat=200ms suspect-after=60s dead-after=120s ack-timeout=20s
+    done
     cluster_start a b c d e f
     for ((i = 1; i <= LOGS; i++)); do
         mkdir "$(mount_of "$(writer_of "$i")")/log$i"
-        lines_of "$i" >>"$(mount_of "$(writer_of "$i")")/log$i/lines"
+        lines_of "$i" | tee -a "$SANDBOX/all-lines" >>"$(mount_of "$(writer_of "$i")")/log$i/lines"
     done
 }
 
@@ -33,9 +36,9 @@ kept_by() {
 # copies_of LOG NODE...: those of the nodes that keep any of it.
 copies_of() {
     local node
-    for node in "${@:2}"; do
-        if kept_by "$node" | grep -qx "$1"; then echo "$node"; fi
-    done
+    for node in "${@:2}"; do on "$node" status --json || echo null; done | jq -rs --arg log "$1" '
+        to_entries[] | select(any(.value.logs[]; .name == $log and .kept > 0))
+        | $ARGS.positional[.key]' --args "${@:2}"
 }
 
 # Each log is whole on three of these nodes, and nowhere else.
@@ -48,10 +51,9 @@ all_on_exactly_three() {
 }
 
 reads_all() {
-    local i
-    for ((i = 1; i <= LOGS; i++)); do
-        timeout 20 cat "$(mount_of "$1")/log$i/lines" | cmp - <(lines_of "$i") || return
-    done
+    local files
+    mapfile -t files < <(seq -f log%g/lines "$LOGS")
+    timeout 60 env -C "$(mount_of "$1")" cat "${files[@]}" | cmp - "$SANDBOX/all-lines"
 }
 
 # outsiders LOG: the nodes that should not hold it.
@@ -138,13 +140,18 @@ outsiders() { printf '%s\n' a b c d e f | grep -vxFf <(on a where "$1"); }
 
 @test "a join and a leave under load lose nothing, and leave three copies of each log" {
     on b create busy acks=2
-    # shellcheck disable=SC2016 # for the inner shell
-    spawn load sh -c 'i=0; while [ ! -e "$1" ]; do i=$((i + 1))
-        echo "$i" | dd of="$0" oflag=append conv=notrunc status=none || exit; sleep 0.02
-        done; echo "$i"' "$(mount_of b)/busy/lines" "$SANDBOX/enough"
+    spawn load python3 -c 'import os, sys, time
+count = 0
+while not os.path.exists(sys.argv[2]):
+    count += 1
+    with open(sys.argv[1], "ab") as file:
+        file.write(b"%d\n" % count)
+    time.sleep(0.04)
+print(count)' "$(mount_of b)/busy/lines" "$SANDBOX/enough"
 
     node_up g
     node_join g c
+    eventually all_active a b c d e f g
     eventually all_on_exactly_three a b c d e f g
     [[ -n $(kept_by g) ]]
     reads_all g
