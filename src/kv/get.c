@@ -166,7 +166,8 @@ static void fail(struct get *get, const struct ask_progress *progress)
         finish(get, &err);
         return;
     }
-    if (progress->answered >= get->needed && get->watched)
+    if (progress->answered >= get->needed &&
+        (get->watched || !kv_record_reflects(&get->record, get->options.min_version)))
         error_set(&err, get->failure.code == EAGAIN ? EAGAIN : ETIMEDOUT,
                   "version %s of %s has not reached the nodes in reach; try again",
                   kv_mark_format(get->options.min_version).text, label.text);

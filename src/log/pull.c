@@ -34,6 +34,7 @@ struct puller {
     size_t holder_count;
     size_t next;
     size_t received;
+    uint64_t started_ms;
     uint8_t flags; /* Of the answer being stored. */
     uint64_t generation;
 };
@@ -130,13 +131,28 @@ static void put_haves(struct log *log, const struct pull *pull, struct buffer *b
     free(spans.spans);
 }
 
+/* The holders that are left share what remains of ack-timeout, so that a silent one leaves time for
+ * the next and the last is not given up on early. */
+static uint64_t patience_ms(const struct puller *puller)
+{
+    const struct node *node = puller->log->node;
+    const uint64_t timeout_ms = node->config.ack_timeout_ms;
+    const uint64_t spent_ms = MIN(env_now_ms(node->env) - puller->started_ms, timeout_ms);
+    size_t left = 0;
+
+    if (puller->pull->kind == PULL_BODY)
+        return timeout_ms;
+    for (size_t i = puller->next; i < puller->holder_count; i++)
+        left += peer_usable(puller->sources.peers[i]);
+    return MAX(left > 0 ? (timeout_ms - spent_ms) / left : 0, timeout_ms / 3 + 1);
+}
+
 static net_answered on_answer;
 
 static void ask(struct puller *puller)
 {
     struct log *log = puller->log;
     const struct pull *pull = puller->pull;
-    const uint64_t timeout_ms = log->node->config.ack_timeout_ms;
     const bool stubs = pull->kind != PULL_BODY &&
                        (!log_placement(log)->held || puller->received >= WHOLE_BYTES_MAX);
     struct buffer body = {0};
@@ -148,8 +164,8 @@ static void ask(struct puller *puller)
         want_put(&body, &(struct want){log, pull->body.strand, pull->heights, NULL, 0});
     else
         put_haves(log, pull, &body);
-    net_call(log->node, puller->sources.peers[puller->next], pull_route, &body,
-             pull->kind == PULL_BODY ? timeout_ms : timeout_ms / 3 + 1, on_answer, puller);
+    net_call(log->node, puller->sources.peers[puller->next], pull_route, &body, patience_ms(puller),
+             on_answer, puller);
 }
 
 static void ask_next(struct puller *puller)
@@ -276,6 +292,7 @@ void log_pull(struct log *log, struct pull *pull, struct completion completion)
     struct puller *puller = allocate(sizeof *puller);
 
     *puller = (struct puller){.log = log, .pull = pull, .completion = completion};
+    puller->started_ms = env_now_ms(log->node->env);
     if (pull->kind == PULL_NEWS)
         pull->heights = (struct height_range){1, HEIGHT_MAX};
     else if (pull->kind == PULL_BODY)

@@ -17,6 +17,7 @@ struct inquiry {
     size_t count;
     uint64_t survey;
     struct completion completion;
+    struct timer patience;
 };
 
 static void put_answer(struct log *log, struct buffer *answer)
@@ -81,6 +82,17 @@ static void take_answer(const struct inquiry *inquiry, struct log *log, struct r
         *log->surveyed = heard;
 }
 
+/* The call itself has longer, since one that times out counts against the peer. */
+static void stop_waiting(void *context)
+{
+    struct inquiry *inquiry = context;
+    const struct completion completion = inquiry->completion;
+
+    timer_stop(inquiry->asked[0]->node->env, &inquiry->patience);
+    inquiry->completion = (struct completion){0};
+    complete(completion, NULL);
+}
+
 static void on_answer(void *context, struct peer *peer UNUSED, const struct error *err,
                       struct slice answer)
 {
@@ -89,7 +101,7 @@ static void on_answer(void *context, struct peer *peer UNUSED, const struct erro
 
     for (size_t i = 0; err == NULL && i < inquiry->count && reader_more(&reader); i++)
         take_answer(inquiry, inquiry->asked[i], &reader);
-    complete(inquiry->completion, NULL);
+    stop_waiting(inquiry);
     free(inquiry->asked);
     free(inquiry);
 }
@@ -131,7 +143,9 @@ void logs_survey(struct node *node, struct completion completion)
             buffer_put_u64(&body, hash_tag(log_id(inquiry->asked[i])));
         inquiry->survey = survey;
         inquiry->completion = wait_group_share(group);
-        net_call(node, inquiry->peer, survey_route, &body, SURVEY_TIMEOUT_MS, on_answer, inquiry);
+        timer_start(node->env, &inquiry->patience, SURVEY_TIMEOUT_MS, stop_waiting, inquiry);
+        net_call(node, inquiry->peer, survey_route, &body, node->config.ack_timeout_ms, on_answer,
+                 inquiry);
     }
     map_clear(&inquiries, NULL);
     wait_group_end(group, NULL);

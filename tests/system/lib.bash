@@ -42,7 +42,8 @@ within() (
     shift
     until said=$("$@" 2>&1); do
         ((SECONDS < end)) || fail "still false after $limit s: $*"$'\n'"$said" || return
-        ((++tries < 5)) || pause=0.15
+        ((++tries < 4)) || pause=0.15
+        ((tries < 10)) || pause=0.4
         sleep "$pause"
     done
 )
