@@ -23,6 +23,7 @@ static ssize_t device_read(int descriptor, void *data, size_t size, void *contex
     if (received >= (ssize_t)sizeof *message && message->header.opcode == FUSE_INIT &&
         (message->init.flags & FUSE_INIT_EXT) != 0 && (message->init.flags2 & ALLOW_MMAP) != 0)
         mount->init_to_amend = message->header.unique;
+    mount->turn_bytes += received > 0 ? (size_t)received : 0;
     return received;
 }
 
@@ -39,6 +40,7 @@ static ssize_t device_write(int descriptor, struct iovec *parts, int count, void
         init->flags2 |= ALLOW_MMAP;
         mount->init_to_amend = 0;
     }
+    mount->turn_bytes += header->len;
     return writev(descriptor, parts, count);
 }
 

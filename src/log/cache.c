@@ -5,9 +5,13 @@
 
 #define CACHE_SIZE_MAX (16 * MIB)
 
-/* While large batches are read in order, the CPU worker decodes the next ones. */
+/* While large batches are read in order, the CPU worker decodes the next ones, into the memory of
+ * those that have been passed. */
 #define AHEAD_SIZE_MIN (128 * KIB)
 #define AHEAD_SIZE (3 * MIB)
+enum {
+    KEPT_BEHIND = 2
+};
 
 struct cache_key {
     uint32_t slot;
@@ -30,13 +34,21 @@ struct cached {
 };
 
 struct cache {
+    struct env *env;
     struct map entries;
     struct list order;
     size_t size;
     struct buffer wire;
-    struct cache_key ahead; /* The last batch that was given to the worker. */
-    size_t ahead_size;      /* Being decoded there. */
+    struct cache_key opened; /* The batch that was opened last. */
+    struct cache_key ahead;  /* The last batch that was given to the worker. */
+    size_t ahead_size;       /* Being decoded there. */
     uint64_t forgettings;
+
+    /* Where a reader in order is. The next batches are fetched once it has had its answer. */
+    struct log *reader_log;
+    struct cache_key reader;
+    uint64_t reader_lead; /* In batches. */
+    struct timer timer;
 };
 
 struct decoding {
@@ -52,9 +64,12 @@ struct decoding {
     struct cached *cached;
 };
 
-struct cache *cache_new(void)
+struct cache *cache_new(struct env *env)
 {
-    return allocate(sizeof(struct cache));
+    struct cache *cache = allocate(sizeof *cache);
+
+    cache->env = env;
+    return cache;
 }
 
 static void cached_free(struct cached *cached)
@@ -87,6 +102,7 @@ void cache_age(struct cache *cache)
 
 void cache_free(struct cache *cache)
 {
+    timer_stop(cache->env, &cache->timer);
     list_each (at, &cache->order)
         evict(cache, CONTAINER_OF(at, struct cached, link));
     map_clear(&cache->entries, NULL);
@@ -210,18 +226,17 @@ static bool start_decoding(struct log *log, const struct run *run, uint64_t heig
     return true;
 }
 
-static void read_ahead(struct log *log, const struct run *run, const struct batch *batch)
+static void read_ahead(void *context)
 {
-    const struct cache *cache = log->node->logs->cache;
-    const uint64_t height = batch->tip.height;
-    const struct cache_key before = key_of(log, run, height - 1);
+    const struct cache *cache = context;
+    struct log *log = cache->reader_log;
+    const uint64_t height = cache->reader.height;
+    const struct vertex *vertex = graph_at(&log->graph, (struct place){cache->reader.lane, height});
 
-    if (run->keeping != KEEPING_WHOLE || batch->plain_size < AHEAD_SIZE_MIN ||
-        cache->order.last->previous == NULL ||
-        !slice_equal(KEY_OF(CONTAINER_OF(cache->order.last->previous, struct cached, link)->key),
-                     KEY_OF(before)))
+    if (vertex == NULL || vertex->run.keeping != KEEPING_WHOLE || log->node->closing)
         return;
-    const uint64_t last = MIN(height + AHEAD_SIZE / batch->plain_size, run->tip.height);
+    const struct run *run = &vertex->run;
+    const uint64_t last = MIN(height + cache->reader_lead, run->tip.height);
     const bool begun = cache->ahead.slot == log->slot && cache->ahead.height > height &&
                        cache->ahead.height <= last;
     for (uint64_t next = (begun ? cache->ahead.height : height) + 1;
@@ -230,6 +245,26 @@ static void read_ahead(struct log *log, const struct run *run, const struct batc
         if (map_get(&cache->entries, KEY_OF(key)) == NULL && !start_decoding(log, run, next))
             return;
     }
+}
+
+/* What lies near the end is kept, since followers come for it one after another. */
+static void note_order(struct log *log, const struct run *run, const struct cached *cached)
+{
+    struct cache *cache = log->node->logs->cache;
+    const size_t size = cached->opened.batch.plain_size;
+    const struct cache_key before = key_of(log, run, cached->key.height - 1);
+    const struct cache_key behind = key_of(log, run, cached->key.height - KEPT_BEHIND);
+
+    if (run->keeping != KEEPING_WHOLE || size < AHEAD_SIZE_MIN ||
+        !slice_equal(KEY_OF(cache->opened), KEY_OF(before)))
+        return;
+    struct cached *passed = map_get(&cache->entries, KEY_OF(behind));
+    if (passed != NULL && cached->key.height + AHEAD_SIZE / size < run->tip.height)
+        evict(cache, passed);
+    cache->reader_log = log;
+    cache->reader = cached->key;
+    cache->reader_lead = AHEAD_SIZE / size;
+    timer_start(cache->env, &cache->timer, 0, read_ahead, cache);
 }
 
 static int load(struct log *log, const struct run *run, uint64_t height, struct cached **out,
@@ -264,7 +299,8 @@ int cache_open(struct log *log, const struct run *run, uint64_t height, struct o
     cached->used = true;
     list_remove(&cache->order, &cached->link);
     list_append(&cache->order, &cached->link);
-    read_ahead(log, run, &cached->opened.batch);
+    note_order(log, run, cached);
+    cache->opened = key;
     *out = &cached->opened;
     return 0;
 }

@@ -9,7 +9,7 @@ struct opened {
     struct payload payload;
 };
 
-struct cache *cache_new(void);
+struct cache *cache_new(struct env *env);
 void cache_free(struct cache *cache);
 /* Frees what has not been used since the last call, so an idle node is small. */
 void cache_age(struct cache *cache);

@@ -135,6 +135,7 @@ int content_read(struct content *content, uint64_t offset, size_t size, struct b
         if (source >= end)
             return file_source_check_end(content, &tree, &last, need, err);
         const size_t wanted = MIN(MIN(size - out->size, run), end - source);
+        buffer_reserve(out, wanted);
         code = content->file != FILE_ROOT
                    ? file_source_read(content, &tree, source, wanted, out, need, err)
                    : stream_source_read(tree.log, tree.history, source, wanted, out, need, err);

@@ -100,7 +100,7 @@ static int logs_open(struct node *node, struct error *err)
 
     node->logs = logs;
     logs->node = node;
-    logs->cache = cache_new();
+    logs->cache = cache_new(node->env);
     logs->cluster_changes = 1;
     logs->next_file_id = env_random_u64(node->env) / 4 + 1;
     const int code = catalogue_load(logs, err);

@@ -11,7 +11,7 @@ enum {
     INLINE_RECORDS_MAX = 128,
 };
 
-/* Less than this is sealed sooner than a worker could wake. */
+/* Less than this is sealed sooner than a worker could wake, unless more writes are waiting. */
 #define INLINE_SIZE_MAX (32 * KIB)
 
 bool log_is_writer(const struct log *log)
@@ -229,7 +229,8 @@ static void start_sealing(struct writer *writer, struct draft *draft)
     writer->seal_tip = writer->sealed;
     writer->sealing = draft;
     writer->seal_job = (struct job){.run = seal, .done = sealed};
-    if (payload->body.size > INLINE_SIZE_MAX || payload->size.records > INLINE_RECORDS_MAX) {
+    if (payload->body.size > INLINE_SIZE_MAX || payload->size.records > INLINE_RECORDS_MAX ||
+        writer->streaming) {
         writer->codec = &log->node->logs->worker_codec;
         env->work(env, WORKER_CPU, &writer->seal_job);
     } else {
