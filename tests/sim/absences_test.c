@@ -239,6 +239,22 @@ SCENARIO(status_has_the_counts_of_a_log_that_the_node_does_not_hold, 1)
     }
 }
 
+SCENARIO(a_slow_holder_is_waited_for_and_a_status_does_not_count_against_it, 1)
+{
+    struct sim_wait wait;
+
+    sim->config.suspect_after_ms = sim->config.dead_after_ms;
+    sim->config.heartbeat_ms = HEARTBEAT_NEVER_MS;
+    sim_cluster(sim, 2);
+    create(sim->nodes[0], "replicas=1");
+    post(sim->nodes[0], "lines", "one\n");
+    sim_run(sim, 1000);
+    sim->nodes[0]->extra_delay_us = sim->config.ack_timeout_ms * US_PER_MS / 3;
+    logs_survey(sim->nodes[1]->node, sim_completion(&wait));
+    sim_succeed(sim, &wait);
+    assert_read(sim->nodes[1], read_file, "lines", "one\n", 0);
+}
+
 SCENARIO(a_checkpoint_chooses_between_branches_that_each_have_a_lasting_hole, 1)
 {
     struct buffer parcel = {0};
@@ -390,6 +406,7 @@ int main(void)
         cmocka_unit_test(a_follower_gets_from_a_stand_in_what_every_holder_lacks),
         cmocka_unit_test(a_wiped_holder_does_not_pass_for_an_empty_log),
         cmocka_unit_test(status_has_the_counts_of_a_log_that_the_node_does_not_hold),
+        cmocka_unit_test(a_slow_holder_is_waited_for_and_a_status_does_not_count_against_it),
         cmocka_unit_test(a_checkpoint_chooses_between_branches_that_each_have_a_lasting_hole),
         cmocka_unit_test(every_writer_of_a_file_hears_that_its_records_stayed_on_another_branch),
         cmocka_unit_test(a_write_that_waits_its_turn_outlasts_the_commits_of_many_other_logs),
