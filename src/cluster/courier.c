@@ -138,10 +138,13 @@ static void on_request(void *context, struct request *request)
         arrival->delivery.peer = request->peer;
         arrival->delivery.body = read_sized(&reader, PARCEL_SIZE_MAX);
         /* It will be sent again, so the work for an answer would be thrown away. */
-        if (consignment_full(consignment))
-            finish(&arrival->delivery, NULL, slice_of(NULL, 0));
-        else
+        if (consignment_full(consignment)) {
+            buffer_put_varint(&consignment->answer, i);
+            buffer_put_u8(&consignment->answer, OUTCOME_NO_ROOM);
+            consignment->unanswered--;
+        } else {
             courier->handler(courier->context, &arrival->delivery);
+        }
     }
     consignment_release(consignment);
 }

@@ -26,11 +26,11 @@ setup_file() {
 
 @test "the package installs, does the main job for root and for a user, and purges" {
     privately <<'END'
-# Images for containers tell dpkg to leave documents out.
-dpkg --path-include='*' --install "$WORK"/replfs_*.deb
+# Images for containers tell dpkg to leave documents out. A trigger would index every man page.
+dpkg --no-triggers --path-include='*' --install "$WORK"/replfs_*.deb
 [ -z "$(find /etc/systemd -name replfs.service)" ]
 use_installation /usr
-dpkg --purge replfs
+dpkg --no-triggers --purge replfs
 [ ! -e /usr/bin/replfs ]
 [ ! -L /sbin/mount.replfs ]
 [ -d /var/lib/replfs/data ]

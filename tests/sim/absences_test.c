@@ -3,6 +3,7 @@
 #include "src/log/recovery.h"
 #include "src/log/writer.h"
 #include "tests/sim/forge.h"
+#include "tests/sim/meeting.h"
 #include "tests/sim/views.h"
 
 struct writing {
