@@ -6,13 +6,13 @@ load lib
 running() { on a status --json | jq -r --arg name "$1" '.settings[$name]'; }
 
 @test "start returns once the daemon answers, and saves its settings for the next time" {
-    on a start --name first --heartbeat=200ms --keep-all --syslog no
+    on a start --name first --heartbeat=150ms --keep-all --syslog no
     prints first running name
     on a stop
     run -1 on a status
     on a start
     prints first running name
-    prints 200ms running heartbeat
+    prints 150ms running heartbeat
     prints yes running keep-all
     local pid
     pid=$(node_pid a)

@@ -1,6 +1,5 @@
 #!/usr/bin/env bats
 # Key-value stores through the mount and over HTTP, on three nodes that all hold every key.
-# check: both
 
 load lib
 
@@ -221,6 +220,7 @@ counted() { on "$1" status --json | jq --arg name "$NAME" ".kv[] | select(.name 
     eventually prints 0 counted b bytes
 }
 
+# bats test_tags=plain
 @test "a large store lists each key once in bounded memory" {
     local keys
     keys=$(long 3000 100000)

@@ -10,7 +10,7 @@ KEYS=20
 setup_file() {
     sandbox_open
     network_open "${NODES[@]}"
-    for node in "${NODES[@]}"; do node_configure "$node" heartbeat=200ms suspect-after=5s; done
+    for node in "${NODES[@]}"; do node_configure "$node" suspect-after=5s; done
     cluster_start "${NODES[@]}"
     mkdir "$(mount_of a)/carts.kv"
     for node in "${NODES[@]}"; do eventually test -d "$(mount_of "$node")/carts.kv"; done

@@ -16,11 +16,12 @@
 
 bats_require_minimum_version 1.5.0
 
-TOP=$(cd "${BASH_SOURCE[0]%/*}/../.." && pwd)
-REPLFS_BUILD=$(cd "${REPLFS_BUILD:-$TOP/build}" && pwd)
+TOP=${BATS_TEST_DIRNAME%/tests/system}
+REPLFS_BUILD=${REPLFS_BUILD:-$TOP/build}
+[[ $REPLFS_BUILD == /* ]] || REPLFS_BUILD=$PWD/$REPLFS_BUILD
 PATH=${REPLFS_PROGRAMS:-$REPLFS_BUILD}:$PATH
 PORT_CLAIMS=/tmp/replfs-test-ports.$EUID
-export TOP REPLFS_BUILD
+export TOP REPLFS_BUILD LC_ALL=C
 
 # shellcheck source=tests/system/network.bash
 source "$TOP/tests/system/network.bash"
@@ -75,9 +76,8 @@ now_ms() { echo $((${EPOCHREALTIME/[.,]/} / 1000)); }
 # The sandbox
 
 sandbox_open() {
-    SANDBOX=$(realpath "$(mktemp -d "${TMPDIR:-/tmp}/replfs-test.XXXXXX")")
-    chmod 755 "$SANDBOX"
-    mkdir "$SANDBOX/.state"
+    SANDBOX=$(cd -P "${TMPDIR:-/tmp}" && exec mktemp -d "$PWD/replfs-test.XXXXXX")
+    install -d -m 755 "$SANDBOX" "$SANDBOX/.state"
     # A command that forgets --store must not reach the machine's own.
     export SANDBOX REPLFS_STORE=$SANDBOX/default
 }
@@ -85,11 +85,12 @@ sandbox_open() {
 # Prints a TCP port that nothing listens on and no other test has.
 free_port() (
     trap - DEBUG
-    local port
-    mkdir -p "$PORT_CLAIMS"
+    local port hex
+    [[ -d $PORT_CLAIMS ]] || mkdir -p "$PORT_CLAIMS"
     while :; do
         port=$((10000 + SRANDOM % 20000))
-        grep -qs ":$(printf %04X "$port") " /proc/net/tcp /proc/net/tcp6 && continue
+        printf -v hex %04X "$port"
+        grep -qs ":$hex " /proc/net/tcp /proc/net/tcp6 && continue
         mkdir "$PORT_CLAIMS/$port" 2>/dev/null && break
     done
     echo "$PORT_CLAIMS/$port" >>"$SANDBOX/.state/ports"
@@ -160,10 +161,12 @@ end_daemons() (
 
 unmount_all() (
     trap - DEBUG
-    local path
-    while read -r _ path _; do
+    local lines path i
+    mapfile -t lines </proc/self/mounts
+    for ((i = ${#lines[@]} - 1; i >= 0; i--)); do
+        path=${lines[i]#* } && path=${path%% *}
         [[ $path != "$SANDBOX"/* ]] || umount --no-canonicalize --lazy "$(printf %b "${path//\\/\\0}")"
-    done < <(grep -F "$SANDBOX/" /proc/self/mounts | tac)
+    done
 )
 
 show_logs() {
@@ -178,7 +181,7 @@ check_daemons() (
     trap - DEBUG
     local file verdict=0
     for file in "$SANDBOX"/.state/*.running; do
-        [[ ! -e $file ]] || node_reap "$(basename "$file" .running)" || verdict=1
+        [[ ! -e $file ]] || { file=${file##*/} && node_reap "${file%.running}"; } || verdict=1
     done
     if grep -sE -A 40 '(ERROR|WARNING): [A-Za-z]+Sanitizer|: runtime error: ' "$SANDBOX"/*.log \
         "$SANDBOX"/*.store/replfsd.log; then
@@ -242,7 +245,7 @@ node_configure() {
     local store=$SANDBOX/$1.store
     if [[ ! -e $store/replfs.conf ]]; then
         (umask 077 && mkdir -p "$store")
-        printf '%s\n' "name=$1" "listen=$(host_of "$1"):$(free_port)" heartbeat=100ms \
+        printf '%s\n' "name=$1" "listen=$(host_of "$1"):$(free_port)" heartbeat=200ms \
             suspect-after=3s dead-after=6s syslog=no >"$store/replfs.conf"
     fi
     (($# == 1)) || printf '%s\n' "${@:2}" >>"$store/replfs.conf"

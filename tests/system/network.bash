@@ -6,7 +6,7 @@ namespace_of() { echo "replfs-${SANDBOX##*.}-$1"; }
 
 # The address of a node's host; loopback for a node that is no host.
 host_of() {
-    if [[ -e $SANDBOX/.state/$1.host ]]; then cat "$SANDBOX/.state/$1.host"; else echo 127.0.0.1; fi
+    if [[ -e $SANDBOX/.state/$1.host ]]; then printf '%s\n' "$(<"$SANDBOX/.state/$1.host")"; else echo 127.0.0.1; fi
 }
 
 # in_host NODE COMMAND...: unlike `ip netns exec`, this keeps the mounts in view.

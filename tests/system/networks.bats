@@ -12,7 +12,7 @@ setup_file() {
     sandbox_open
     network_open "${HOSTS[@]}"
     for node in "${HOSTS[@]}"; do
-        node_configure "$node" heartbeat=200ms suspect-after=2s dead-after=3s ack-timeout=3s
+        node_configure "$node" suspect-after=2s dead-after=3s ack-timeout=3s
     done
     cluster_start "${HOSTS[@]}"
     on a create quorum replicas=all acks=majority

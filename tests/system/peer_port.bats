@@ -1,6 +1,5 @@
 #!/usr/bin/env bats
 # The peers' port against strangers, and against a member that sends nonsense.
-# check: both
 
 load lib
 
@@ -68,6 +67,7 @@ teardown() {
     [[ $output != *" ok"* ]]
 }
 
+# bats test_tags=plain
 @test "malformed and oversized messages from a member are refused on every route" {
     local line
     mapfile -t routes <"$SANDBOX/routes"
@@ -91,6 +91,7 @@ teardown() {
     says "clients use api-listen"
 }
 
+# bats test_tags=plain
 @test "crowds of large requests that never end stay under a memory cap" {
     prints 100 wire crowd "$PORT" "$SANDBOX/stranger.pem" 100 2000000
     prints 40 wire crowd "$PORT" "$SANDBOX/member.pem" 40 8000000

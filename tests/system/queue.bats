@@ -32,6 +32,7 @@ only_id() { eventually prints 1 count_in "$Q/${1:-ready}" && ls "$Q/${1:-ready}"
 wakes_of() { awk '/^voluntary/ { print $2 }' "/proc/$(spawned_pid "$1")/status"; }
 asleep() { local before && before=$(wakes_of "$1") && sleep 1.2 && prints "$before" wakes_of "$1"; }
 
+# bats test_tags=tsan
 @test "a file is one message, on two nodes and shown on one, until rm" {
     [[ $(ls "$Q") == $'append\nclaimed\ndead\nin\nready\nstatus' ]]
     head -c 300000 /dev/urandom >"$WORK/body"
@@ -92,6 +93,7 @@ for _ in 1, 2:
     prints '' ls -A "$Q/in"
 }
 
+# bats test_tags=tsan
 @test "append makes a message of each line, byte for byte, also from several writers" {
     printf 'crlf\r\n\n\0\377\nunfinished' >>"$Q/append"
     eventually prints $'1\n3\n6\n10' sizes_in "$Q/ready"
@@ -103,6 +105,7 @@ for _ in 1, 2:
     cat "$Q"/ready/* | sort -n | cmp - <(seq 2000)
 }
 
+# bats test_tags=tsan
 @test "of several consumers exactly one gets each message" {
     seq 25 >>"$Q/append"
     local pids=() id
@@ -117,6 +120,7 @@ for _ in 1, 2:
     sort -n "$WORK"/got* | cmp - <(seq 25)
 }
 
+# bats test_tags=tsan
 @test "a lease ends, attempts run out, and a dead message can be tried again" {
     on a set "$NAME" lease=200ms max-attempts=2
     echo poison >"$Q/in/m"
@@ -201,6 +205,7 @@ for _ in 1, 2:
     prints 0 total_of bytes a
 }
 
+# bats test_tags=tsan
 @test "destroy removes a queue everywhere, and ends a forward that waits on it" {
     seq 10 >>"$(mount_of b)/$NAME/append"
     echo first >"$Q/in/m"

@@ -12,7 +12,7 @@ setup_file() {
     sandbox_open
     # A killed node refuses calls, so no test needs a timer to notice it.
     for node in a b c d e f g; do
-        node_configure "$node" heartbeat=200ms suspect-after=60s dead-after=120s ack-timeout=20s
+        node_configure "$node" suspect-after=60s dead-after=120s ack-timeout=20s
     done
     cluster_start a b c d e f
     for ((i = 1; i <= LOGS; i++)); do
