@@ -344,6 +344,41 @@ void log_await(struct log *log, struct need *need, struct completion completion)
     }
 }
 
+struct question {
+    struct log *log;
+    struct need need;
+};
+
+static void questioned(void *context, const struct error *err UNUSED)
+{
+    struct question *question = context;
+
+    question->log->questioning = false;
+    free(question);
+}
+
+/* No read asks for a batch without records, and a checkpoint that is lost everywhere else would
+ * choose this node's main for ever. */
+void log_question_stubs(struct log *log)
+{
+    const bool settled = log->questioned_generation == log->generation;
+
+    log->questioned_generation = log->generation;
+    for (size_t i = 0; settled && !log->questioning && i < log->graph.count; i++) {
+        const struct run *run = &log->graph.vertices[i].run;
+        if (run->keeping != KEEPING_STUBS || !log_placement(log)->held)
+            continue;
+        struct question *question = allocate(sizeof *question);
+        struct error err;
+        question->log = log;
+        log->questioning = true;
+        need_body(log, (struct point){tip_strand(&run->tip), run->tip.height, run->lane},
+                  &question->need, &err);
+        log_await(log, &question->need, (struct completion){questioned, question});
+        return;
+    }
+}
+
 static void resume(void *context, const struct error *err)
 {
     struct attempt *attempt = context;

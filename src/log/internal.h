@@ -131,6 +131,8 @@ struct log {
     /* Background work. */
     bool sweeping;
     bool indexing;
+    bool questioning;
+    uint64_t questioned_generation; /* At the last look for stubs. */
     bool retaining;
     uint64_t retain_due_ms;
     uint64_t retain_retry_ms;
@@ -250,6 +252,8 @@ void survey_open(struct logs *logs);
 
 /* sweep.c: deletes what is trimmed or destroyed, and stubs that nobody has read for a while. */
 void log_sweep(struct log *log);
+/* fetch.c: on a holder, asks for a batch whose stub gossip has left as it is. */
+void log_question_stubs(struct log *log);
 /* retention.c: on the writer, trims by size and by age. */
 void log_retain(struct log *log);
 /* keys.c: indexes the batches that came before the key. */

@@ -48,6 +48,7 @@ static void upkeep(void *context)
         if (!log->stored)
             continue;
         log_sweep(log);
+        log_question_stubs(log);
         log_retain(log);
         log_hand_over(log);
         writer_listen(log);

@@ -368,14 +368,11 @@ SCENARIO(lost_records_are_named_in_whole_ranges, 1)
     json_decref(sentences);
 }
 
-SCENARIO(a_reader_forgets_a_batch_that_every_holder_has_lost, 3)
+/* Returns the node that is no holder, and now alone knows of the newest batch. */
+static struct sim_node *lose_newest_on_holders(struct sim *sim)
 {
     struct sim_node *reader = NULL;
 
-    sim_cluster(sim, 3);
-    create(sim->nodes[0], "replicas=2");
-    post(sim->nodes[0], "lines", "kept\n");
-    post(sim->nodes[0], "lines", "lost\n");
     sim_run(sim, 2000);
     const uint64_t height = sim_log(sim->nodes[0], "log")->writer->height;
     for (size_t i = 1; i < sim->node_count; i++)
@@ -390,11 +387,34 @@ SCENARIO(a_reader_forgets_a_batch_that_every_holder_has_lost, 3)
     }
     sim_unblock_all(sim);
     sim_run(sim, 10000);
+    return reader;
+}
+
+SCENARIO(a_reader_forgets_a_batch_that_every_holder_has_lost, 3)
+{
+    sim_cluster(sim, 3);
+    create(sim->nodes[0], "replicas=2");
+    post(sim->nodes[0], "lines", "kept\n");
+    post(sim->nodes[0], "lines", "lost\n");
+    struct sim_node *reader = lose_newest_on_holders(sim);
     struct buffer stream = {0};
     struct error err;
     assert_int_equal(sim_stream(reader, sim_log(reader, "log"), &stream, &err), ESTALE);
     buffer_free(&stream);
     assert_stream(reader, "kept\n");
+}
+
+SCENARIO(a_new_holder_forgets_a_checkpoint_that_every_holder_has_lost, 3)
+{
+    sim_cluster(sim, 3);
+    create(sim->nodes[0], "replicas=2");
+    post(sim->nodes[0], "lines", "kept\n");
+    checkpoint(sim->nodes[0], "lost", NULL);
+    struct sim_node *reader = lose_newest_on_holders(sim);
+    post(sim->nodes[0], "lines", "later\n");
+    set(sim->nodes[0], "replicas=3");
+    sim_run(sim, 10000);
+    assert_stream(reader, "kept\nlater\n");
 }
 
 int main(void)
@@ -413,6 +433,7 @@ int main(void)
         cmocka_unit_test(a_write_that_waits_its_turn_outlasts_the_commits_of_many_other_logs),
         cmocka_unit_test(lost_records_are_named_in_whole_ranges),
         cmocka_unit_test(a_reader_forgets_a_batch_that_every_holder_has_lost),
+        cmocka_unit_test(a_new_holder_forgets_a_checkpoint_that_every_holder_has_lost),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);
