@@ -12,8 +12,6 @@
 enum {
     REQUESTS_PER_TURN = 32,
     BYTES_PER_TURN = 128 * 1024,
-    /* A lone caller's next request is seldom there yet, and looking for it costs a system call. */
-    SINGLE_TURNS = 8,
 };
 
 static int prepare_descriptor(int descriptor, struct error *err)
@@ -84,15 +82,10 @@ int mount_open(struct mount **out, struct node *node, int descriptor,
 
 bool mount_serve(struct mount *mount)
 {
-    const int most = mount->single_turns > 0 ? 1 : REQUESTS_PER_TURN;
-
-    mount->single_turns -= mount->single_turns > 0;
     mount->turn_bytes = 0;
-    for (int i = 0; i < most && mount->turn_bytes < BYTES_PER_TURN; i++) {
+    for (int i = 0; i < REQUESTS_PER_TURN && mount->turn_bytes < BYTES_PER_TURN; i++) {
         const int received = fuse_session_receive_buf(mount->session, &mount->received);
 
-        if (received == -EAGAIN && i == 1)
-            mount->single_turns = SINGLE_TURNS;
         if (received == -EAGAIN || received == -EINTR)
             return true;
         if (received <= 0)

@@ -14,7 +14,6 @@ struct mount {
     struct fuse_buf received;
     uint64_t init_to_amend; /* The id of the INIT request, until it is answered: see device.c. */
     size_t turn_bytes;      /* Read and written in this turn of the loop. */
-    uint32_t single_turns;  /* How many more turns look for no second request. */
     uid_t uid;
     gid_t gid;
     char *store_path;

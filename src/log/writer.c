@@ -6,7 +6,9 @@
 #include <string.h>
 
 enum {
-    LINGER_MS = 4, /* Well within the 10 ms that a finished line may wait. */
+    /* For lingering and a commit together, of the 10 ms that a finished line may wait. */
+    LINE_BUDGET_MS = 8,
+    LINGER_MS_MIN = 2,
     RETRY_MS = 250,
     INLINE_RECORDS_MAX = 128,
 };
@@ -147,6 +149,7 @@ static void committed(void *context, const struct error *err)
     const size_t count = writer->delivery.count;
 
     writer->delivery.count = 0;
+    writer->commit_us = log->node->env->now_us(log->node->env) - writer->commit_started_us;
     if (err != NULL) {
         fail_commit(writer, err);
     } else {
@@ -181,6 +184,7 @@ static void commit_sealed(struct writer *writer)
         return;
     writer->delivery =
         (struct delivery){.batches = writer->batches, .count = count, .sealed_here = true};
+    writer->commit_started_us = writer->log->node->env->now_us(writer->log->node->env);
     log_store(writer->log, &writer->delivery, (struct completion){committed, writer});
 }
 
@@ -263,6 +267,11 @@ static bool should_linger(const struct writer *writer, const struct draft *draft
            (writer->streaming || draft->payload.size.records == 0);
 }
 
+static uint64_t linger_ms(const struct writer *writer)
+{
+    return LINE_BUDGET_MS - MIN(writer->commit_us / US_PER_MS + 1, LINE_BUDGET_MS - LINGER_MS_MIN);
+}
+
 void writer_schedule(struct writer *writer)
 {
     const struct draft *draft = draft_of(writer->drafts.last);
@@ -270,7 +279,8 @@ void writer_schedule(struct writer *writer)
     if (draft == NULL)
         return;
     if (draft->state == DRAFT_OPEN && !timer_running(&writer->linger_timer))
-        timer_start(writer->log->node->env, &writer->linger_timer, LINGER_MS, hurry, writer);
+        timer_start(writer->log->node->env, &writer->linger_timer, linger_ms(writer), hurry,
+                    writer);
     if (draft->state != DRAFT_OPEN || (writer->drafts.count == 1 && !should_linger(writer, draft)))
         timer_start(writer->log->node->env, &writer->timer, 0, retry, writer);
 }

@@ -81,6 +81,8 @@ struct writer {
 
     struct delivery delivery; /* Being committed, if it has batches. */
     struct batch *batches;
+    uint64_t commit_started_us;
+    uint64_t commit_us;   /* How long the last one took. */
     struct error failure; /* Of the last commit; its code is 0 after a good one. */
     struct timer retry_timer;
 
