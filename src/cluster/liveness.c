@@ -10,6 +10,7 @@ enum {
     TICK_MS_MIN = 5,
     TICK_MS_MAX = 500,
     PROBES_MAX = 8,
+    STRETCH_KNEE = 4, /* From here on the stretch grows this many times as slowly. */
     PROBE_TIMEOUT_MS_MIN = 2000,
     /* How long a process may go on talking after its goodbye. */
     GOODBYE_LINGER_MS = 10000,
@@ -44,7 +45,9 @@ bool peer_usable(const struct peer *peer)
 
 uint64_t liveness_stretch(const struct cluster *cluster)
 {
-    return (cluster->members.count + SMALL_CLUSTER_SIZE - 1) / SMALL_CLUSTER_SIZE;
+    const uint64_t steps = howmany(cluster->members.count, SMALL_CLUSTER_SIZE);
+
+    return MAX(MIN(steps, STRETCH_KNEE), howmany(steps, STRETCH_KNEE));
 }
 
 static uint64_t clock_us(const struct cluster *cluster)

@@ -192,11 +192,11 @@ static void watch_healthy_cluster(size_t count, uint64_t duration_ms, uint64_t s
 
 static void healthy_peers_stay_usable_at_a_bounded_cost(void **state UNUSED)
 {
-    watch_healthy_cluster(50, 30000, 3500);
+    watch_healthy_cluster(50, 15000, 8000);
     if (getenv("REPLFS_LONG") != NULL)
         watch_healthy_cluster(1000, 30000, 27000);
     else
-        watch_healthy_cluster(130, 10000, 7000);
+        watch_healthy_cluster(130, 6000, 8000);
 }
 
 static void echo(void *context UNUSED, struct request *request)

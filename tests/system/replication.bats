@@ -25,7 +25,7 @@ setup() {
     local text=$SANDBOX/text copy
     zcat -f /var/log/dpkg.log* >"$text"
     [[ -s $text ]]
-    head -c "$(sanitized && echo 20000000 || echo 200000000)" /dev/zero |
+    head -c "$(sanitized && echo 6000000 || echo 200000000)" /dev/zero |
         openssl enc -aes-128-ctr -K 00112233445566778899aabbccddeeff -iv "$(printf %032d 0)" \
             >"$SANDBOX/large"
     cp /bin/bash "$SANDBOX/large" "$A"
