@@ -372,7 +372,7 @@ void log_question_stubs(struct log *log)
         struct error err;
         question->log = log;
         log->questioning = true;
-        need_body(log, (struct point){tip_strand(&run->tip), run->tip.height, run->lane},
+        need_body(log, (struct point){tip_strand(&run->tip), run->first, run->lane},
                   &question->need, &err);
         log_await(log, &question->need, (struct completion){questioned, question});
         return;
