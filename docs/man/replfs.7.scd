@@ -114,7 +114,10 @@ parentheses.
 	It is stored here and spreading, but too few nodes confirmed it in time.
 
 *EIO*
-	These bytes are missing or damaged on every replica in reach.
+	These bytes are missing or damaged on every replica in reach. Also refuses
+	to change a file whose end may lie in a hole that a stopped replica could
+	fill. A file whose last bytes are lost may read shorter with no error; see
+	_holes_.
 
 *ENOSPC*
 	The disk is full, or the queue holds *max-messages*.

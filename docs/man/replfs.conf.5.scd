@@ -70,6 +70,7 @@ The settings of a log, key-value store or queue are not here; see *replfs*(7).
 
 *suspect-after* = _DURATION_
 	The silence that makes a peer suspect. It must be longer than *heartbeat*.
+	With more than 16 members an idle peer's silence is noticed later.
 	The default is *3s*.
 
 *dead-after* = _DURATION_
